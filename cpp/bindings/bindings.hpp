@@ -1,0 +1,61 @@
+// What the binding files share. They only convert: the Python layer has checked every size.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+
+#include "engine.hpp"
+
+namespace kalmanac::bindings {
+
+namespace py = pybind11;
+
+// A spec, with the Python objects that it points into.
+template <class Spec>
+struct Held {
+  Spec spec;
+  py::dict owner;
+};
+
+inline const Engine& engine_in(py::handle capsule) {
+  const void* engine = PyCapsule_GetPointer(capsule.ptr(), kEngineCapsule);
+  if (!engine) throw py::error_already_set();
+  return *static_cast<const Engine*>(engine);
+}
+
+inline bool has(const py::dict& arrays, const char* name) {
+  return arrays.contains(name) && !arrays[name].is_none();
+}
+
+// The data of a contiguous array, or null if there is none by that name. Never a converted copy,
+// which would not outlive this call.
+template <class Number>
+Number* data_of(const py::dict& arrays, const char* name) {
+  if (!has(arrays, name)) return nullptr;
+  using Array = py::array_t<std::remove_const_t<Number>, py::array::c_style>;
+  if (!py::isinstance<Array>(arrays[name])) throw py::type_error(name);
+  return const_cast<Number*>(py::reinterpret_borrow<Array>(arrays[name]).data());
+}
+
+// An array of shape (runs or 1, steps or 1, entries), with any strides.
+inline Source source_of(const py::dict& arrays, const char* name) {
+  if (!has(arrays, name)) return {};
+  if (!py::isinstance<py::array_t<double>>(arrays[name])) throw py::type_error(name);
+  const auto array = py::reinterpret_borrow<py::array_t<double>>(arrays[name]);
+  const auto stride = [&](int axis) -> Index {
+    return array.shape(axis) == 1 ? 0 : array.strides(axis) / Index{sizeof(double)};
+  };
+  return {array.data(), stride(0), stride(1), stride(2), array.shape(1)};
+}
+
+template <class Number, class Count>
+Positions<Number, Count> positions_of(const py::dict& arrays) {
+  return {data_of<Number>(arrays, "snapshot"), data_of<Number>(arrays, "u"),
+          data_of<Number>(arrays, "t"), data_of<Count>(arrays, "step")};
+}
+
+void bind_models(py::module_& module);
+void bind_drivers(py::module_& module);
+void bind_stream(py::module_& module);
+
+}  // namespace kalmanac::bindings

@@ -1,0 +1,79 @@
+// Whole-log calls. They run without the GIL, taking it now and then for Ctrl-C and progress.
+#include <optional>
+
+#include "bindings.hpp"
+
+namespace kalmanac::bindings {
+namespace {
+
+Log log_of(const py::dict& log) {
+  return {log["runs"].cast<Index>(), log["steps"].cast<Index>(),
+          source_of(log, "y"),       source_of(log, "u"),
+          source_of(log, "t"),       data_of<const Index>(log, "lengths")};
+}
+
+Verdicts verdicts_of(const py::dict& out) {
+  return {reinterpret_cast<Status*>(data_of<std::int32_t>(out, "status")),
+          data_of<Index>(out, "sample")};
+}
+
+template <class Work>
+void execute(Execution& execution, int threads, py::handle progress, Work work) {
+  std::optional<py::error_already_set> interruption;
+  execution.threads = threads;
+  execution.poll = [&](double share) {
+    const py::gil_scoped_acquire gil;
+    try {
+      if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+      progress(share);
+    } catch (py::error_already_set& error) {
+      interruption = std::move(error);
+    }
+    return !interruption;
+  };
+  {
+    const py::gil_scoped_release no_gil;
+    work();
+  }
+  if (interruption) throw *interruption;
+}
+
+void run_series(py::handle capsule, const Held<ModelSpec>& model, const Held<FilterSpec>& filter,
+                const py::dict& log, const py::dict& start, const py::dict& records,
+                const py::dict& final, bool smooth, bool in_lanes, int threads,
+                py::handle progress) {
+  const Engine& engine = engine_in(capsule);
+  const auto record = [&](const char* name) { return data_of<double>(records, name); };
+  SeriesJob job;
+  job.log = log_of(log);
+  job.smooth = smooth;
+  job.start = positions_of<const double, const Index>(start);
+  if (job.start.snapshot) job.start_form = static_cast<FormId>(start["form"].cast<int>());
+  job.records = {record("mean"),       record("cov"),      record("std"),
+                 record("innovation"), record("whitened"), record("nis"),
+                 record("y_mean"),     record("y_cov"),    data_of<bool>(records, "rejected")};
+  job.final = positions_of<double, Index>(final);
+  job.final_mean = data_of<double>(final, "mean");
+  job.final_cov = data_of<double>(final, "cov");
+  job.loglik = data_of<double>(final, "loglik");
+  job.verdicts = verdicts_of(final);
+  execute(job.execution, threads, progress,
+          [&] { engine.run_series(model.spec, filter.spec, job, in_lanes); });
+}
+
+void simulate(py::handle capsule, const Held<ModelSpec>& model, const py::dict& log,
+              std::uint64_t seed, const py::dict& out, int threads, py::handle progress) {
+  const Engine& engine = engine_in(capsule);
+  SimulationJob job{log_of(log),      seed, data_of<double>(out, "x"), data_of<double>(out, "y"),
+                    verdicts_of(out), {}};
+  execute(job.execution, threads, progress, [&] { engine.simulate(model.spec, job); });
+}
+
+}  // namespace
+
+void bind_drivers(py::module_& module) {
+  module.def("run_series", run_series);
+  module.def("simulate", simulate);
+}
+
+}  // namespace kalmanac::bindings

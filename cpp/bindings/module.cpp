@@ -1,0 +1,31 @@
+// The module kalmanac._core. It is compiled once, and reaches the kernels through an Engine.
+#include "bindings.hpp"
+
+namespace kalmanac::bindings {
+namespace {
+
+py::list instruction_sets() {
+  py::list names;
+#if defined(__x86_64__)
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
+    names.append("avx512");
+  }
+  if (avx2) names.append("avx2");
+#endif
+  names.append("baseline");
+  return names;
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_core, module) {
+  module.def("instruction_sets", instruction_sets);
+  module.def("lanes", [](py::handle engine) { return engine_in(engine).lanes; });
+  bind_models(module);
+  bind_drivers(module);
+  bind_stream(module);
+}
+
+}  // namespace kalmanac::bindings

@@ -1,0 +1,240 @@
+// The type _core.Stream, which the Python filters extend so that `step` is a C method of theirs.
+//
+// Plain arguments are read here. Anything else goes to the subclass's _plain_step, _plain_predict
+// or _plain_update, which convert it or raise; a failure goes to its _raise.
+#include <memory>
+#include <vector>
+
+#include "bindings.hpp"
+#include "fast_arguments.hpp"
+
+namespace kalmanac::bindings {
+namespace {
+
+struct Opened {
+  py::object model_owner, filter_owner;
+  const ModelSpec& model;
+  std::vector<double> y, u;
+  std::unique_ptr<Stream> stream;
+  bool takes_interval;
+  bool dated = false;  // the stamps are datetimes, so a bare number is a mistake
+
+  // Sets `input` to null for None.
+  bool read_input(PyObject* object, const double*& input) {
+    input = object == Py_None ? nullptr : u.data();
+    if (!input) return true;
+    if (u.empty() || !read_vector(object, model.inputs, u.data())) return false;
+    return std::all_of(u.begin(), u.end(), [](double entry) { return std::isfinite(entry); });
+  }
+};
+
+struct StreamObject {
+  PyObject_HEAD Opened* opened;
+};
+
+Opened*& slot_of(py::handle self) { return reinterpret_cast<StreamObject*>(self.ptr())->opened; }
+
+Opened& opened(py::handle self) {
+  if (!slot_of(self)) self.attr("_open_stream")();
+  if (!slot_of(self)) throw py::type_error("the stream is not open");
+  return *slot_of(self);
+}
+
+void check(py::handle self, Status status) {
+  if (status == Status::ok) return;
+  self.attr("_raise")(static_cast<int>(status), opened(self).stream->failed_sample());
+}
+
+// Turns the exceptions of `call` into Python's.
+template <class Call>
+PyObject* guarded(Call call) {
+  try {
+    return call().release().ptr();
+  } catch (py::error_already_set& error) {
+    error.restore();
+  } catch (const py::builtin_exception& error) {
+    error.set_error();
+  } catch (const std::bad_alloc&) {
+    PyErr_NoMemory();
+  } catch (const std::exception& error) {
+    PyErr_SetString(PyExc_RuntimeError, error.what());
+  }
+  return nullptr;
+}
+
+// Calls run(arguments, converted), which returns false if it cannot read them; then once more with
+// what the method `converter` makes of them.
+template <std::size_t N, class Run>
+PyObject* dispatch(PyObject* self, const char* converter, const std::array<PyObject*, N>& arguments,
+                   Run run) {
+  return guarded([&] {
+    if (run(arguments.data(), false)) return py::none();
+    py::tuple given(N);
+    for (std::size_t i = 0; i < N; ++i) given[i] = py::handle(arguments[i]);
+    const py::tuple plain = py::handle(self).attr(converter)(*given);
+    if (plain.size() != N || !run(PySequence_Fast_ITEMS(plain.ptr()), true)) {
+      throw py::type_error(converter);
+    }
+    return py::none();
+  });
+}
+
+PyObject* step(PyObject* self, PyObject* const* args, Py_ssize_t count, PyObject* keywords) {
+  std::array<PyObject*, 3> given;
+  if (!match_arguments<3>("step", {"y", "u", "t"}, 1, args, count, keywords, given)) return nullptr;
+  return dispatch(self, "_plain_step", given, [&](PyObject* const* plain, bool converted) {
+    Opened& open = opened(self);
+    const double* u;
+    double t;
+    if (!read_vector(plain[0], open.model.measurements, open.y.data()) ||
+        !open.read_input(plain[1], u) || !read_optional_number(plain[2], t) ||
+        (open.dated && !converted)) {
+      return false;
+    }
+    check(self, open.stream->step(open.y.data(), u, t));
+    return true;
+  });
+}
+
+PyObject* predict(PyObject* self, PyObject* const* args, Py_ssize_t count, PyObject* keywords) {
+  std::array<PyObject*, 2> given;
+  if (!match_arguments<2>("predict", {"u", "dt"}, 0, args, count, keywords, given)) return nullptr;
+  return dispatch(self, "_plain_predict", given, [&](PyObject* const* plain, bool) {
+    Opened& open = opened(self);
+    const double* u;
+    double dt;
+    if (!open.read_input(plain[0], u) || !read_optional_number(plain[1], dt) ||
+        (plain[1] != Py_None && !open.takes_interval)) {
+      return false;
+    }
+    check(self, open.stream->predict(u, dt));
+    return true;
+  });
+}
+
+// Once converted, H is None and R is None or a dict that describes the other sensor.
+PyObject* update(PyObject* self, PyObject* const* args, Py_ssize_t count, PyObject* keywords) {
+  std::array<PyObject*, 4> given;
+  if (!match_arguments<4>("update", {"y", "H", "R", "u"}, 1, args, count, keywords, given)) {
+    return nullptr;
+  }
+  return dispatch(self, "_plain_update", given, [&](PyObject* const* plain, bool converted) {
+    Opened& open = opened(self);
+    const bool other = plain[1] != Py_None || plain[2] != Py_None;
+    if (other && !converted) return false;
+    SensorSpec sensor{open.model.measurements};
+    if (other) {
+      const auto parts = py::cast<py::dict>(py::handle(plain[2]));
+      sensor = {parts["size"].cast<int>(), data_of<const double>(parts, "H"),
+                data_of<const double>(parts, "R"), data_of<const double>(parts, "gate")};
+      open.y.resize(std::max(open.y.size(), static_cast<std::size_t>(sensor.size)));
+    }
+    const double* u;
+    if (!read_vector(plain[0], sensor.size, open.y.data()) || !open.read_input(plain[3], u)) {
+      return false;
+    }
+    check(self, open.stream->update(open.y.data(), u, other ? &sensor : nullptr));
+    return true;
+  });
+}
+
+template <int Dimensions>
+PyObject* get_moment(PyObject* self, void*) {
+  return guarded([&] {
+    Opened& open = opened(self);
+    const npy_intp shape[2] = {open.model.states, open.model.states};
+    auto array = py::reinterpret_steal<py::object>(PyArray_SimpleNew(Dimensions, shape, NPY_DOUBLE));
+    if (!array) throw py::error_already_set();
+    auto* out = static_cast<double*>(PyArray_DATA(reinterpret_cast<PyArrayObject*>(array.ptr())));
+    Dimensions == 1 ? open.stream->mean(out) : open.stream->covariance(out);
+    return array;
+  });
+}
+
+void deallocate(PyObject* self) {
+  PyTypeObject* type = Py_TYPE(self);
+  delete slot_of(self);
+  type->tp_free(self);
+  Py_DECREF(type);
+}
+
+template <class Function>
+PyCFunction as_method(Function function) {
+  return reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(function));
+}
+
+PyMethodDef methods[] = {
+    {"step", as_method(step), METH_FASTCALL | METH_KEYWORDS,
+     "step($self, /, y, u=None, t=None)\n--\n\n"
+     "Take one row of a log: predict with the previous row's u, update with y, and keep u.\n\n"
+     "It does not predict on the first call, nor straight after `predict`."},
+    {"predict", as_method(predict), METH_FASTCALL | METH_KEYWORDS,
+     "predict($self, /, u=None, dt=None)\n--\n\n"
+     "Advance one sample, or by `dt` in continuous time. `u` defaults to the last one given."},
+    {"update", as_method(update), METH_FASTCALL | METH_KEYWORDS,
+     "update($self, /, y, H=None, R=None, u=None)\n--\n\n"
+     "Use a measurement without advancing.\n\n"
+     "`H` and `R` describe another sensor, y = H x + v; `R` alone replaces the model's for this "
+     "call."},
+    {}};
+
+PyGetSetDef properties[] = {
+    {"mean", get_moment<1>, nullptr, "A copy of the stream's current mean.", nullptr},
+    {"cov", get_moment<2>, nullptr, "A copy of the stream's current covariance.", nullptr},
+    {}};
+
+PyType_Slot slots[] = {{Py_tp_new, reinterpret_cast<void*>(PyType_GenericNew)},
+                       {Py_tp_dealloc, reinterpret_cast<void*>(deallocate)},
+                       {Py_tp_methods, methods},
+                       {Py_tp_getset, properties},
+                       {}};
+
+PyType_Spec type_spec{"kalmanac._core.Stream", sizeof(StreamObject), 0,
+                      Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE, slots};
+
+void open_stream(py::handle self, py::handle engine, py::object model, py::object filter, int lag,
+                 bool takes_interval, const py::dict& start) {
+  const ModelSpec& spec = model.cast<const Held<ModelSpec>&>().spec;
+  std::unique_ptr<Stream> stream(
+      engine_in(engine).open_stream(spec, filter.cast<const Held<FilterSpec>&>().spec, lag));
+  if (has(start, "snapshot")) {
+    stream->resume(positions_of<const double, const Index>(start),
+                   static_cast<FormId>(start["form"].cast<int>()));
+  }
+  delete std::exchange(slot_of(self),
+                       new Opened{model, filter, spec, std::vector<double>(spec.measurements),
+                                  std::vector<double>(spec.inputs), std::move(stream),
+                                  takes_interval});
+}
+
+py::dict report(py::handle self) {
+  using namespace py::literals;
+  const StreamReport now = opened(self).stream->report();
+  return py::dict("sample"_a = now.sample, "rejections"_a = now.rejections, "t"_a = now.t,
+                  "loglik"_a = now.loglik, "nis"_a = now.nis, "rejected"_a = now.rejected,
+                  "anchored"_a = now.anchored,
+                  "innovation"_a = py::array_t<double>(now.size, now.innovation));
+}
+
+py::tuple smooth_window(py::handle self) {
+  Opened& open = opened(self);
+  const py::ssize_t rows = open.stream->window_size(), n = open.model.states;
+  py::array_t<double> means({rows, n}), covs({rows, n, n});
+  check(self, open.stream->smooth_window(means.mutable_data(), covs.mutable_data()));
+  return py::make_tuple(means, covs);
+}
+
+}  // namespace
+
+void bind_stream(py::module_& module) {
+  if (_import_array() < 0) throw py::error_already_set();
+  const auto type = py::reinterpret_steal<py::object>(PyType_FromSpec(&type_spec));
+  if (!type) throw py::error_already_set();
+  module.attr("Stream") = type;
+  module.def("open_stream", open_stream);
+  module.def("stream_report", report);
+  module.def("smooth_window", smooth_window);
+  module.def("set_dated", [](py::handle self, bool dated) { opened(self).dated = dated; });
+}
+
+}  // namespace kalmanac::bindings

@@ -1,0 +1,23 @@
+// An engine is the kernels and drivers built for one instruction set.
+//
+// Each engine is its own shared library. Within one, the linker would merge inline functions across
+// instruction sets, and the baseline path would end up running AVX-512 code.
+#pragma once
+
+#include "kalmanac/drivers/jobs.hpp"
+
+namespace kalmanac {
+
+struct Engine {
+  int lanes;
+  void (*run_series)(const ModelSpec&, const FilterSpec&, const SeriesJob&, bool in_lanes);
+  Stream* (*open_stream)(const ModelSpec&, const FilterSpec&, int lag);  // the caller deletes it
+  void (*simulate)(const ModelSpec&, const SimulationJob&);
+  // Writes the row-major F, B and Q of run `run` and step `step` over the interval dt.
+  void (*discretise)(const ModelSpec&, Index run, Index step, double dt, double* F, double* B,
+                     double* Q);
+};
+
+inline constexpr const char* kEngineCapsule = "kalmanac.engine";
+
+}  // namespace kalmanac

@@ -1,0 +1,21 @@
+// The Python module KALMANAC_MODULE, which holds nothing but a pointer to its engine.
+#include <Python.h>
+
+#include "target.hpp"
+
+#define KALMANAC_JOIN(a, b) a##b
+#define KALMANAC_INIT(name) KALMANAC_JOIN(PyInit_, name)
+
+PyMODINIT_FUNC KALMANAC_INIT(KALMANAC_MODULE)() {
+  namespace target = kalmanac::target;
+  static kalmanac::Engine engine{target::kLaneCount, target::run_series, target::open_stream,
+                                 target::simulate, target::discretise};
+  static PyModuleDef definition{
+      PyModuleDef_HEAD_INIT, "engine", nullptr, -1, nullptr, nullptr, nullptr, nullptr, nullptr};
+  PyObject* module = PyModule_Create(&definition);
+  if (!module) return nullptr;
+  PyObject* capsule = PyCapsule_New(&engine, kalmanac::kEngineCapsule, nullptr);
+  if (PyModule_AddObjectRef(module, "engine", capsule) < 0) Py_CLEAR(module);
+  Py_XDECREF(capsule);
+  return module;
+}

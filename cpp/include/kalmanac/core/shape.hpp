@@ -1,0 +1,158 @@
+// Column operations, from which every kernel is built.
+//
+// A matrix is a run of columns, each padded with zeros to `stride()` entries. A kernel walks a
+// column one pack at a time. For a single run a pack is a SIMD register of W rows; for lanes, where
+// each entry already fills a register, and for firmware, it is one entry. So one recursion is
+// vectorised across states or across runs, and with one-entry packs it skips every structural zero.
+#pragma once
+
+#include "kalmanac/core/scalar.hpp"
+
+namespace kalmanac {
+
+inline constexpr int kDynamic = 0;
+
+// Columns of length N (or kDynamic) with entries T, in packs of W.
+template <class T, int N = kDynamic, int W = 1>
+class Shape {
+ public:
+  using Scalar = T;
+  using Pack = Lanes<T, W>;
+  static constexpr int kSize = N;
+  static constexpr int kWidth = W;
+
+  static constexpr int padded(int n) { return (n + W - 1) / W * W; }
+
+  explicit constexpr Shape(int n = N) : n_(n) {}
+
+  constexpr int n() const { return N == kDynamic ? n_ : N; }
+  constexpr int stride() const { return padded(n()); }
+  constexpr int matrix() const { return n() * stride(); }
+
+  template <class P>
+  P* column(P* matrix, int j) const {
+    return matrix + j * stride();
+  }
+
+  static Pack load(const T* at) {
+    return *reinterpret_cast<const typename detail::VectorOf<T, W>::unaligned*>(at);
+  }
+
+  static void store(T* at, Pack value) {
+    *reinterpret_cast<typename detail::VectorOf<T, W>::unaligned*>(at) = value;
+  }
+
+  // Calls visit(i) with the first row of each pack that holds a row from `first` on.
+  template <class F>
+  void packs(int first, F visit) const {
+    for (int i = first / W * W; i < stride(); i += W) visit(i);
+  }
+
+  void copy(const T* from, int columns, T* to) const {
+    for (int i = 0; i < columns * stride(); i += W) store(to + i, load(from + i));
+  }
+
+  void zero(T* to, int columns) const {
+    for (int i = 0; i < columns * stride(); i += W) store(to + i, Pack{});
+  }
+
+  // The pack at row i of the sum of column(k) * weight(k), for first <= k < last.
+  template <class F>
+  Pack combine(const T* matrix, int i, int first, int last, F weight) const {
+    const auto term = [&](int k) { return load(column(matrix, k) + i) * weight(k); };
+    Pack even = term(first);
+    int k = first + 1;
+    if constexpr (W > 1 || N == kDynamic) {  // two chains halve the latency
+      if (k < last) {
+        Pack odd = term(k);
+        for (++k; k + 1 < last; k += 2) {
+          even += term(k);
+          odd += term(k + 1);
+        }
+        if (k < last) even += term(k);
+        return even + odd;
+      }
+    }
+    for (; k < last; ++k) even += term(k);
+    return even;
+  }
+
+  // The pack at row i of matrix * vector.
+  Pack times(const T* matrix, int i, const T* vector) const {
+    return combine(matrix, i, 0, n(), [&](int k) { return vector[k]; });
+  }
+
+  // a'b, where one of them is zero above row `first`.
+  T dot(const T* a, const T* b, int first = 0) const {
+    int i = first / W * W;
+    Pack sum = load(a + i) * load(b + i);
+    for (i += W; i < stride(); i += W) sum += load(a + i) * load(b + i);
+    return total(sum);
+  }
+
+  static T total(Pack pack) {
+    if constexpr (W == 1) {
+      return pack;
+    } else {
+      return horizontal_sum(pack);
+    }
+  }
+
+  // The pack at row i of a column that is zero above row j, `diagonal` at it and `below` under it.
+  static Pack triangular(int i, int j, T diagonal, Pack below) {
+    if constexpr (W == 1) {
+      return i == j ? diagonal : below;
+    } else {
+      const Pack row = from_lanes<Pack>([](int r) { return r; });
+      const Pack at = splat<Pack>(j - i);
+      return row > at ? below : (row == at ? splat<Pack>(diagonal) : Pack{});
+    }
+  }
+
+  // A symmetric result is computed from this row of column j down, and then passed to `mirror`.
+  // Wide packs compute whole columns instead, which is cheaper than transposing.
+  static constexpr int symmetric_from(int j) { return W == 1 ? j : 0; }
+
+  void mirror([[maybe_unused]] T* matrix) const {
+    if constexpr (W == 1) {
+      for (int j = 0; j < n(); ++j) {
+        for (int i = j + 1; i < n(); ++i) column(matrix, i)[j] = column(matrix, j)[i];
+      }
+    }
+  }
+
+  // Entry (i, j) of a symmetric matrix, from its lower triangle.
+  T symmetric(const T* matrix, int i, int j) const {
+    return i < j ? column(matrix, i)[j] : column(matrix, j)[i];
+  }
+
+ private:
+  int n_;
+};
+
+// A kernel's temporaries: on the stack when the size is fixed, so that they can live in
+// registers, and in the caller's `work` otherwise. Holds Matrices * n + Vectors columns.
+template <class S, int Matrices, int Vectors>
+class Scratch {
+ public:
+  using T = typename S::Scalar;
+
+  // Advances `work` past what it takes, so that the rest can be passed on.
+  Scratch([[maybe_unused]] S s, [[maybe_unused]] T*& work) {
+    if constexpr (S::kSize == kDynamic) {
+      storage_ = work;
+      work += (Matrices * s.n() + Vectors) * s.stride();
+    }
+  }
+
+  T* get() { return storage_; }
+
+ private:
+  static constexpr int kCount = (Matrices * S::kSize + Vectors) * S::padded(S::kSize);
+  alignas(typename S::Pack) std::conditional_t<kCount == 0, T*, T[kCount + (kCount == 0)]> storage_;
+};
+
+// Entries of `work` that are enough for any kernel.
+constexpr int work_size(int n, int stride) { return (5 * n + 16) * stride; }
+
+}  // namespace kalmanac

@@ -1,0 +1,79 @@
+// Builds a filter from its description, and moves its belief to and from plain arrays.
+#pragma once
+
+#include "kalmanac/drivers/heap_memory.hpp"
+#include "kalmanac/drivers/jobs.hpp"
+#include "kalmanac/filters/gaussian_filter.hpp"
+
+namespace kalmanac {
+
+// The drivers call these two, and the program that uses them defines them: it decides which sizes
+// and models are compiled. S is a Shape of dynamic size.
+template <class S>
+Kernels<typename S::Scalar> select_kernels(FormId form, int n);
+
+template <class S>
+std::shared_ptr<Moments<typename S::Scalar>> select_moments(
+    const ModelSpec& model, const FilterSpec& filter, const Kernels<typename S::Scalar>& kernels,
+    Memory<typename S::Scalar>& memory);
+
+template <class S>
+struct Assembly {
+  using T = typename S::Scalar;
+
+  Assembly(const ModelSpec& model, const FilterSpec& spec)
+      : form(spec.form),
+        kernels(select_kernels<S>(spec.form, model.states)),
+        moments(select_moments<S>(model, spec, kernels, memory)),
+        filter(kernels, *moments, model.exact, memory),
+        channel(kernels, model.measurements, spec.gate, memory) {}
+
+  Assembly(const Assembly&) = delete;
+
+  static int snapshot_size(int n) { return Belief<T>::columns(n) * n; }
+
+  // Writes lane i.
+  static void snapshot(const Belief<T>& belief, int i, double* out) {
+    for (int j = 0; j < belief.columns(belief.n); ++j) {
+      for (int k = 0; k < belief.n; ++k) *out++ = lane(belief.data[j * belief.stride + k], i);
+    }
+  }
+
+  // Lane i reads at[i].
+  static void restore(const double* const* at, Belief<T>& belief) {
+    const int n = belief.n;
+    for (int j = 0; j < belief.columns(n); ++j) {
+      for (int k = 0; k < n; ++k) {
+        belief.data[j * belief.stride + k] = from_lanes<T>([&](int i) { return at[i][j * n + k]; });
+      }
+    }
+    Mask<T> diffuse{};
+    for (int k = 0; k < n * belief.stride; ++k) {
+      diffuse = diffuse | (abs(belief.diffuse_factor()[k]) > 0);
+    }
+    belief.diffuse = any(diffuse);
+  }
+
+  // Makes snapshots taken in the form `given` the filter's belief.
+  void resume(const double* const* at, FormId given) {
+    restore(at, filter.belief);
+    if (given == form) return;
+    const int n = kernels.n, stride = kernels.stride;
+    HeapMemory<T> temporary;
+    T *dense = temporary.take(n * n), *P = temporary.take(n * stride);
+    T* work = temporary.take(work_size(n, stride));
+    select_kernels<S>(given, n).covariance(n, filter.belief.cov(), dense, work);
+    for (int j = 0; j < n; ++j) copy(dense + j * n, n, P + j * stride);
+    fill(filter.belief.cov(), filter.belief.cov_size(), T{});
+    kernels.assign(n, filter.belief.cov(), P, work);
+  }
+
+  FormId form;
+  HeapMemory<T> memory;
+  Kernels<T> kernels;
+  std::shared_ptr<Moments<T>> moments;
+  GaussianFilter<S> filter;
+  Channel<T> channel;
+};
+
+}  // namespace kalmanac

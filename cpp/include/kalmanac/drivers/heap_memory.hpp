@@ -1,0 +1,65 @@
+// Storage for filters whose size is known only at run time.
+#pragma once
+
+#include <algorithm>
+#include <cstdlib>
+#include <memory>
+#include <new>
+#include <vector>
+
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
+#include "kalmanac/core/memory.hpp"
+
+namespace kalmanac {
+
+struct Free {
+  void operator()(void* block) const { std::free(block); }
+};
+
+template <class T>
+using Block = std::unique_ptr<T[], Free>;
+
+inline constexpr std::size_t kCacheLine = 64;
+
+// Uninitialised entries on whole cache lines, so that threads never share one.
+template <class T>
+Block<T> allocate(std::size_t count) {
+  constexpr std::size_t kHugePage = std::size_t{1} << 21;
+  const std::size_t alignment = count * sizeof(T) >= 2 * kHugePage ? kHugePage : kCacheLine;
+  const std::size_t bytes = (count * sizeof(T) / alignment + 1) * alignment;
+  void* block = std::aligned_alloc(alignment, bytes);
+  if (!block) throw std::bad_alloc();
+#if defined(__linux__)
+  if (alignment == kHugePage) madvise(block, bytes, MADV_HUGEPAGE);  // far fewer page faults
+#endif
+  return Block<T>(static_cast<T*>(block));
+}
+
+template <class T>
+class HeapMemory final : public Memory<T> {
+ public:
+  T* take(int count) override {
+    constexpr std::size_t kLine = kCacheLine / sizeof(T), kLeast = 8192 / sizeof(T);
+    const std::size_t wanted = (static_cast<std::size_t>(count) + kLine - 1) / kLine * kLine;
+    if (blocks_.empty() || wanted > left_) {
+      left_ = std::max(wanted, kLeast);
+      blocks_.push_back(allocate<T>(left_));
+      next_ = blocks_.back().get();
+    }
+    T* taken = next_;
+    std::memset(static_cast<void*>(taken), 0, wanted * sizeof(T));
+    next_ += wanted;
+    left_ -= wanted;
+    return taken;
+  }
+
+ private:
+  std::vector<Block<T>> blocks_;
+  T* next_ = nullptr;
+  std::size_t left_ = 0;
+};
+
+}  // namespace kalmanac

@@ -1,0 +1,119 @@
+// What the drivers are asked to do, as plain data that does not depend on the instruction set.
+#pragma once
+
+#include <functional>
+
+#include "kalmanac/core/status.hpp"
+#include "kalmanac/forms/form.hpp"
+#include "kalmanac/models/spec.hpp"
+
+namespace kalmanac {
+
+struct FilterSpec {
+  FormId form = FormId::ud;
+  const double* gate = nullptr;  // see Channel
+};
+
+struct Execution {
+  int threads = 1;
+  // Called now and then on the calling thread with the share done. Returning false stops the job.
+  std::function<bool(double)> poll;
+};
+
+// The rows of a log, one per run and step.
+struct Log {
+  Index runs = 1;
+  Index steps = 0;
+  Source y, u, t;                  // without t, samples are ModelSpec::dt apart
+  const Index* lengths = nullptr;  // of each run, if they differ
+};
+
+// Where each run of a filter stands. A snapshot is the columns of a Belief without their padding.
+template <class Number, class Count>
+struct Positions {
+  Number* snapshot = nullptr;
+  Number* u = nullptr;
+  Number* t = nullptr;
+  Count* step = nullptr;
+};
+
+// Contiguous arrays with a row for each run and step; null ones are not stored.
+struct Records {
+  double* mean = nullptr;
+  double* cov = nullptr;
+  double* std = nullptr;
+  double* innovation = nullptr;
+  double* whitened = nullptr;
+  double* nis = nullptr;
+  double* y_mean = nullptr;  // the measurement's moments before it is used
+  double* y_cov = nullptr;
+  bool* rejected = nullptr;
+};
+
+// One entry for each run.
+struct Verdicts {
+  Status* status = nullptr;
+  Index* sample = nullptr;  // of the failure
+};
+
+struct SeriesJob {
+  Log log;
+  bool smooth = false;
+  Positions<const double, const Index> start;  // a null snapshot starts from the prior
+  FormId start_form = FormId::ud;
+  Records records;
+  Positions<double, Index> final;
+  double* final_mean = nullptr;
+  double* final_cov = nullptr;
+  double* loglik = nullptr;
+  Verdicts verdicts;
+  Execution execution;
+};
+
+struct SimulationJob {
+  Log log;  // without y
+  std::uint64_t seed = 0;
+  double* x = nullptr;
+  double* y = nullptr;
+  Verdicts verdicts;
+  Execution execution;
+};
+
+// A sensor other than the model's, for one update. The matrices are row-major.
+struct SensorSpec {
+  int size = 0;
+  const double* H = nullptr;  // null keeps the model's
+  const double* R = nullptr;
+  const double* gate = nullptr;
+};
+
+struct StreamReport {
+  Index sample;
+  Index rejections;
+  double t, loglik, nis;
+  bool rejected;
+  bool anchored;  // whether a `step` has fixed the origin of t
+  int size;  // of the last measurement
+  const double* innovation;
+};
+
+// A filter fed one sample at a time. A call that fails changes nothing. Null u and NaN t or dt
+// mean that none was given.
+class Stream {
+ public:
+  virtual ~Stream() = default;
+  virtual Status step(const double* y, const double* u, double t) = 0;
+  virtual Status predict(const double* u, double dt) = 0;
+  virtual Status update(const double* y, const double* u, const SensorSpec* sensor) = 0;
+  virtual void resume(const Positions<const double, const Index>& start, FormId form) = 0;
+
+  virtual void mean(double* out) const = 0;
+  virtual void covariance(double* out) = 0;
+  virtual StreamReport report() const = 0;
+  virtual Index failed_sample() const = 0;
+  // The samples that the fixed-lag smoother holds, with the current one.
+  virtual int window_size() const = 0;
+  virtual Status smooth_window(double* means, double* covs) = 0;  // oldest first
+};
+
+}  // namespace kalmanac

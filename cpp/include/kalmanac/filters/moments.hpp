@@ -1,0 +1,72 @@
+// How a model answers a Gaussian filter: with a linear-Gaussian stand-in for itself, valid around
+// the current belief. For a linear model that is the model.
+#pragma once
+
+#include "kalmanac/core/status.hpp"
+#include "kalmanac/filters/belief.hpp"
+
+namespace kalmanac {
+
+// Where in a log a step takes place.
+template <class T>
+struct Sample {
+  Index step = 0;  // counted from each lane's first step
+  const T* u = nullptr;
+  T t{};
+  T dt{};  // to the next sample
+};
+
+// The run that each lane holds, and the index of its first sample in time-varying matrices.
+template <class T>
+struct Runs {
+  Index index[kLanes<T>] = {};
+  Index first_step[kLanes<T>] = {};
+};
+
+// y ~ N(mean + H (x - belief's mean), R)
+template <class T>
+struct Observation {
+  int size = 0;
+  T* mean = nullptr;
+  T* Ht = nullptr;  // column j is row j of H
+  T* R = nullptr;   // columns are `noise_stride` apart
+  int noise_stride = 0;
+  // These change whenever H or R does, so that what is derived from them can be kept.
+  Index matrix_version = 0;
+  Index noise_version = 0;
+
+  static Observation take(Memory<T>& memory, int size, int stride) {
+    return {size, memory.take(size), memory.take(size * stride), memory.take(size * size), size};
+  }
+};
+
+// next x ~ N(mean + F (x - belief's mean), Q)
+template <class T>
+struct Transition {
+  T* mean = nullptr;
+  T* F = nullptr;
+  T* Q = nullptr;
+  T* noise = nullptr;  // Q in the filter's form
+  Index matrix_version = 0;
+  Index noise_version = 0;
+
+  static Transition take(Memory<T>& memory, int n, int stride) {
+    return {memory.take(stride), memory.take(n * stride), memory.take(n * stride),
+            memory.take((n + 1) * stride)};
+  }
+};
+
+template <class T>
+class Moments {
+ public:
+  // Turns to other runs, and writes their prior into a zeroed belief.
+  virtual void begin(const Runs<T>& runs, Belief<T>& prior) = 0;
+  // The results last until the next call.
+  virtual const Transition<T>& transition(const Belief<T>&, const Sample<T>&, Health<T>&) = 0;
+  virtual const Observation<T>& observation(const Belief<T>&, const Sample<T>&, Health<T>&) = 0;
+
+ protected:
+  ~Moments() = default;
+};
+
+}  // namespace kalmanac

@@ -1,0 +1,98 @@
+// The covariance held as it is, with Joseph's stabilised update.
+#pragma once
+
+#include "kalmanac/forms/form.hpp"
+
+namespace kalmanac {
+
+struct JosephForm {
+  static constexpr bool kFactored = false;
+
+  template <class S, class T>
+  static Mask<T> assign(S s, T* __restrict cov, const T* __restrict P, T*) {
+    s.copy(P, s.n(), cov);
+    return Mask<T>{};
+  }
+
+  // Rounding can leave a variance that is truly zero just below it.
+  template <class S, class T>
+  static T variance(S s, const T* cov, int j) {
+    return max(s.column(cov, j)[j], T{});
+  }
+
+  template <class S, class T>
+  static void expand(S s, const T* __restrict cov, T* __restrict P) {
+    s.copy(cov, s.n(), P);
+    for (int j = 0; j < s.n(); ++j) s.column(P, j)[j] = variance(s, cov, j);
+  }
+
+  template <class S, class T>
+  static void variances(S s, const T* __restrict cov, T* __restrict out) {
+    s.zero(out, 1);
+    for (int j = 0; j < s.n(); ++j) out[j] = variance(s, cov, j);
+  }
+
+  // Reads the lower triangle of P alone, so asymmetry from rounding cannot build up.
+  template <class S, class T>
+  static void propagate(S s, T* __restrict cov, const T* __restrict F, const T* __restrict noise,
+                        T* work) {
+    Scratch<S, 1, 0> product_memory(s, work);
+    T* FP = product_memory.get();
+    for (int j = 0; j < s.n(); ++j) {
+      const auto entry = [&](int k) { return s.symmetric(cov, k, j); };
+      s.packs(0, [&](int i) { s.store(s.column(FP, j) + i, s.combine(F, i, 0, s.n(), entry)); });
+    }
+    for (int j = 0; j < s.n(); ++j) {
+      const auto entry = [&](int k) { return s.column(F, k)[j]; };
+      s.packs(s.symmetric_from(j), [&](int i) {
+        const auto q = s.load(s.column(noise, j) + i);
+        s.store(s.column(cov, j) + i, s.combine(FP, i, 0, s.n(), entry) + q);
+      });
+    }
+    s.mirror(cov);
+  }
+
+  // projection = P h
+  template <class S, class T>
+  static Projection<T> project(S s, const T* __restrict cov, const T* __restrict h,
+                               T* __restrict projection) {
+    s.packs(0, [&](int i) { s.store(projection + i, s.times(cov, i, h)); });
+    T scale = square(h[0]) * cov[0];
+    for (int j = 1; j < s.n(); ++j) scale += square(h[j]) * s.column(cov, j)[j];
+    return {s.dot(projection, h), resolution<T>(false, 8) * abs(scale)};
+  }
+
+  // P <- (I - k h') P (I - k h')' + k r k', as A = P - k (Ph)' and then A + (r k - A h) k'.
+  template <class S, class T>
+  static Absorbed<T> absorb(S s, T* __restrict cov, const T* __restrict h,
+                            const T* __restrict projection, T r, Mask<T> used, T* __restrict gain,
+                            T*) {
+    const T total = used ? s.dot(projection, h) + r : splat<T>(1);
+    const T inverse = 1 / total;
+    const T scale = used ? inverse : T{};
+    s.packs(0, [&](int i) { s.store(gain + i, s.load(projection + i) * scale); });
+    s.packs(0, [&](int i) {
+      const auto k = s.load(gain + i);
+      for (int j = 0; j < s.n(); ++j) {
+        T* at = s.column(cov, j) + i;
+        s.store(at, s.load(at) - k * projection[j]);
+      }
+      const auto repair = k * r - s.times(cov, i, h);
+      for (int j = 0; j < s.n() && s.symmetric_from(j) <= i; ++j) {
+        T* at = s.column(cov, j) + i;
+        s.store(at, s.load(at) + repair * gain[j]);
+      }
+    });
+    s.mirror(cov);
+    return {total, inverse};
+  }
+
+  template <class S, class T>
+  static T probe(S s, const T* cov) {
+    T sum = cov[0];
+    for (int j = 1; j < s.n(); ++j) sum += s.column(cov, j)[j];
+    return sum;
+  }
+};
+
+}  // namespace kalmanac

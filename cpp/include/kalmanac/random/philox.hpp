@@ -1,0 +1,56 @@
+// Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011): 128 random bits as a function of a
+// 128-bit counter and a 64-bit key. Each 32-bit word sits in the low half of a 64-bit lane.
+#pragma once
+
+#include "kalmanac/core/scalar.hpp"
+
+namespace kalmanac {
+
+template <class U>
+struct PhiloxWords {
+  U word[4];
+};
+
+namespace detail {
+
+// The 64-bit product of the low 32 bits of `a` and of `b`.
+template <class U>
+U wide_product(U a, std::uint32_t b) {
+  if constexpr (false) {
+#if defined(__AVX512F__)
+  } else if constexpr (sizeof(U) == 64) {
+    return bit_cast<U>(_mm512_maskz_mul_epu32(0xFF, bit_cast<__m512i>(a), _mm512_set1_epi64(b)));
+#endif
+#if defined(__AVX2__)
+  } else if constexpr (sizeof(U) == 32) {
+    return bit_cast<U>(_mm256_mul_epu32(bit_cast<__m256i>(a), _mm256_set1_epi64x(b)));
+#endif
+#if defined(__SSE2__)
+  } else if constexpr (sizeof(U) == 16) {
+    return bit_cast<U>(_mm_mul_epu32(bit_cast<__m128i>(a), _mm_set1_epi64x(b)));
+#endif
+  } else {
+    return (a & 0xFFFFFFFFu) * std::uint64_t{b};
+  }
+}
+
+}  // namespace detail
+
+template <class U>
+PhiloxWords<U> philox(PhiloxWords<U> counter, std::uint64_t key) {
+  auto [a, b, c, d] = counter.word;
+  auto low_key = static_cast<std::uint32_t>(key), high_key = static_cast<std::uint32_t>(key >> 32);
+  for (int round = 0; round < 10; ++round) {  // the high halves hold leftovers until the end
+    const U first = detail::wide_product(a, 0xD2511F53u), second = detail::wide_product(c, 0xCD9E8D57u);
+    a = (second >> 32) ^ b ^ std::uint64_t{low_key};
+    b = second;
+    c = (first >> 32) ^ d ^ std::uint64_t{high_key};
+    d = first;
+    low_key += 0x9E3779B9u;
+    high_key += 0xBB67AE85u;
+  }
+  constexpr std::uint64_t kLow = 0xFFFFFFFFu;
+  return {{a & kLow, b & kLow, c & kLow, d & kLow}};
+}
+
+}  // namespace kalmanac

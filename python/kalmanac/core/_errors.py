@@ -1,0 +1,79 @@
+"""Errors, and the words for each status that the compiled code reports."""
+
+import enum
+import os
+import sys
+import warnings
+
+
+class NumericalError(ArithmeticError):
+    """The arithmetic failed on valid input. `sample` is the row at which it did, if known."""
+
+    def __init__(self, message: str, sample: int | None = None) -> None:
+        super().__init__(message)
+        self.sample = sample
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A request that is refused because its output could not fit in memory."""
+
+
+class Status(enum.IntEnum):
+    """In the order of `kalmanac::Status`."""
+
+    OK = 0
+    PREDICTION_OVERFLOW = enum.auto()
+    UPDATE_OVERFLOW = enum.auto()
+    SMOOTHER_OVERFLOW = enum.auto()
+    CONTRADICTION = enum.auto()
+    PRECISION_LOST = enum.auto()
+    INFINITE_MEASUREMENT = enum.auto()
+    INPUT_NEEDED = enum.auto()
+    INTERVAL_NEEDED = enum.auto()
+    TIME_REVERSED = enum.auto()
+    TIME_MISMATCH = enum.auto()
+    OUT_OF_MATRICES = enum.auto()
+
+
+_NUMERICAL = {
+    Status.PREDICTION_OVERFLOW: "the predicted mean or covariance overflowed {where}",
+    Status.UPDATE_OVERFLOW: "the innovation or the updated mean overflowed {where}",
+    Status.SMOOTHER_OVERFLOW: "the smoothed mean or covariance overflowed {where}",
+    Status.CONTRADICTION: (
+        "the innovation variance is zero {where}, but the measurement disagrees with the state; "
+        "the model needs more noise in R or Q"
+    ),
+    Status.PRECISION_LOST: (
+        "the innovation variance was lost in rounding {where}; "
+        'form="ud" keeps twice the digits of form="joseph"'
+    ),
+}
+
+_MISUSE = {
+    Status.INFINITE_MEASUREMENT: "y is infinite {where}; expected a number, or NaN if missing",
+    Status.INPUT_NEEDED: "the model has inputs, but no u was given {where}",
+    Status.INTERVAL_NEEDED: (
+        "the time step is unknown {where}; pass t= to step or dt= to predict, or give the model a dt"
+    ),
+    Status.TIME_REVERSED: "time runs backwards {where}; t must not fall, nor dt be negative",
+    Status.TIME_MISMATCH: (
+        "t {where} is not the time that predict advanced to, and step does not predict again"
+    ),
+    Status.OUT_OF_MATRICES: "the model's time-varying matrices have run out {where}",
+}
+
+
+def error_for(status: int, sample: int, run: int | None = None) -> Exception:
+    where = f"at sample {sample}" + ("" if run is None else f" of run {run}")
+    if status in _MISUSE:
+        return ValueError(_MISUSE[Status(status)].format(where=where))
+    return NumericalError(_NUMERICAL[Status(status)].format(where=where), sample)
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Warn from the caller's own line, however deep in the package this is."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,141 @@
+"""Runs a filter over a whole log, or a batch of them."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _core
+from ..core import _engine
+from ..core._errors import NumericalError, error_for, warn
+from ..core._progress import Progress
+from ..core._resources import require_memory
+from ..results._gaussian import State
+from ._log import Log
+from ._setup import Setup, as_threads
+
+# Each field's axes after the sample's, as n for states and m for measurements.
+FIELDS = {
+    "mean": "n",
+    "cov": "nn",
+    "std": "n",
+    "innovation": "m",
+    "whitened": "m",
+    "nis": "",
+    "rejected": "",
+    "y_mean": "m",
+    "y_cov": "mm",
+}
+_DEFAULT_FIELDS = ("mean", "cov", "innovation", "whitened", "nis", "rejected")
+
+# Past these a run fills the SIMD registers by itself, and lanes would only overflow the cache.
+_MOST_STATES_IN_LANES = 16
+_MOST_MEASUREMENTS_IN_LANES = 64
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Arrays have a leading axis of runs only for a batch."""
+
+    records: dict[str, NDArray[Any]]
+    final: State
+    loglik: Any
+    failed: Any
+    errors: dict[int, Exception]
+
+
+def as_fields(keep: Any) -> tuple[str, ...]:
+    if keep is None:
+        return _DEFAULT_FIELDS
+    names = tuple(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else (keep,)
+    for name in names:
+        if not isinstance(name, str) or name not in FIELDS:
+            raise ValueError(f"keep holds {name!r}; expected names among {tuple(FIELDS)}")
+    return names
+
+
+def run_series(
+    setup: Setup,
+    log: Log,
+    fields: tuple[str, ...],
+    start: State | None,
+    *,
+    smooth: bool = False,
+    threads: Any = None,
+    progress: bool = True,
+    advice: str = 'store less with keep=, such as keep=("mean",) or keep=()',
+) -> Outcome:
+    model, engine, runs = setup.model, _engine.current, log.runs
+    n, m, threads = model.n_states, model.n_measurements, as_threads(threads)
+    in_lanes = (
+        runs > max(1, engine.lanes // 4)
+        and n <= _MOST_STATES_IN_LANES
+        and m <= _MOST_MEASUREMENTS_IN_LANES
+    )
+    sizes = {"n": n, "m": m}
+    shapes = {name: (runs, log.steps, *(sizes[axis] for axis in FIELDS[name])) for name in fields}
+    final_shapes = {
+        "snapshot": (runs, (2 * n + 4) * n),
+        "u": (runs, model._inputs),
+        "t": (runs,),
+        "mean": (runs, n),
+        "cov": (runs, n, n),
+        "loglik": (runs,),
+    }
+    history = log.steps * (n + 3) ** 2 if smooth and {"mean", "cov", "std"} & set(fields) else 0
+    lanes = engine.lanes if in_lanes else 1
+    working = min(threads, -(-runs // lanes)) * lanes * (40 * n * n + 5 * m * m + history)
+    stored = sum(math.prod(shape) for shape in (*shapes.values(), *final_shapes.values()))
+    require_memory(8 * (stored + working), "the result", advice)
+
+    records = {
+        name: np.zeros(shape, bool) if name == "rejected" else np.empty(shape)
+        for name, shape in shapes.items()
+    }
+    final: dict[str, Any] = {name: np.zeros(shape) for name, shape in final_shapes.items()}
+    final |= {"step": np.zeros(runs, np.int64)} | empty_verdicts(runs)
+    with Progress("smoothing" if smooth else "filtering", progress) as report:
+        _core.run_series(
+            engine.capsule,
+            model._spec,
+            setup.spec,
+            log.parts(),
+            setup.start_parts(start, runs),
+            records | ({} if setup.gate else {"rejected": None}),
+            final,
+            smooth,
+            in_lanes,
+            threads,
+            report,
+        )
+    if log.u is None:
+        final["u"][:] = np.nan
+    errors = judge(final, log)
+    state = State._from_arrays(final, setup.form, log.batch, log.origin, model.time_unit)
+    if log.batch is None:
+        single = {name: array[0] for name, array in records.items()}
+        return Outcome(single, state, float(final["loglik"][0]), False, errors)
+    return Outcome(records, state, final["loglik"], final["status"] != 0, errors)
+
+
+def empty_verdicts(runs: int) -> dict[str, NDArray[Any]]:
+    return {"status": np.zeros(runs, np.int32), "sample": np.zeros(runs, np.int64)}
+
+
+def judge(verdicts: dict[str, Any], log: Log) -> dict[int, Exception]:
+    """Raises for bad input or a failed single run; warns once for failed runs of a batch."""
+    status, sample = verdicts["status"], verdicts["sample"]
+    errors = {
+        run: error_for(status[run], int(sample[run]), None if log.batch is None else run)
+        for run in np.flatnonzero(status).tolist()
+    }
+    for error in errors.values():
+        if log.batch is None or not isinstance(error, NumericalError):
+            raise error
+    if errors:
+        first = next(iter(errors.values()))
+        warn(f"{len(errors)} of {log.batch} runs failed, and are flagged in .failed; first, {first}")
+    return errors

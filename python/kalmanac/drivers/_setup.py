@@ -1,0 +1,80 @@
+"""A filter's fixed settings, apart from the state of its stream."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _core
+from ..core._arrays import Floats, as_count, as_probability
+from ..core._resources import available_cores
+from ..models._base import StateSpaceModel
+from ..results._gaussian import State
+
+FORMS = ("ud", "sqrt", "joseph")  # in the order of `kalmanac::FormId`
+
+
+@dataclass(frozen=True)
+class Setup:
+    model: StateSpaceModel
+    form: str
+    gate: float | None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.form, str) or self.form not in FORMS:
+            raise ValueError(f"form is {self.form!r}; expected one of {FORMS}")
+        if self.gate is not None:
+            object.__setattr__(self, "gate", as_probability("gate", self.gate))
+
+    def gate_limits(self, size: int) -> Floats | None:
+        """Entry d is the largest NIS accepted with d degrees of freedom."""
+        if self.gate is None:
+            return None
+        from scipy.special import chdtri
+
+        # With no freedom the NIS is zero, or infinite if an exact measurement disagrees.
+        return np.concatenate([[0.0], chdtri(np.arange(1.0, size + 1), 1 - self.gate)])
+
+    @functools.cached_property
+    def spec(self) -> _core.FilterSpec:
+        gate = self.gate_limits(self.model.n_measurements)
+        return _core.FilterSpec({"form": FORMS.index(self.form), "gate": gate})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "spec"}
+
+    def as_start(self, start: Any) -> State | None:
+        state = getattr(start, "final", start)
+        if state is not None and not isinstance(state, State):
+            raise TypeError(f"start is a {type(start).__name__}; expected an Estimate or its final")
+        if state is not None and state.mean.shape[-1] != self.model.n_states:
+            raise ValueError(
+                f"start has {state.mean.shape[-1]} states; expected the model's {self.model.n_states}"
+            )
+        dated = state is not None and state._origin is not None
+        if state is not None and dated and state._time_unit != self.model.time_unit:
+            raise ValueError(
+                f"start counts time in {state._time_unit!r}; "
+                f"expected the model's time_unit {self.model.time_unit!r}"
+            )
+        return state
+
+    def start_parts(self, start: State | None, runs: int) -> dict[str, Any]:
+        """The arrays of `start` for the compiled code, with one row for each run."""
+        if start is None:
+            return {}
+        position, inputs = start._position, self.model._inputs
+        if position["u"].shape[1] != inputs:
+            if self.model._transition_uses_input and position["u"].size:
+                raise ValueError(f"start has {position['u'].shape[1]} inputs; expected {inputs}")
+            position = position | {"u": np.full((1, inputs), np.nan)}
+        rows = {
+            name: np.ascontiguousarray(np.broadcast_to(array, (runs, *array.shape[1:])))
+            for name, array in position.items()
+        }
+        return rows | {"form": FORMS.index(start._form)}
+
+
+def as_threads(threads: Any) -> int:
+    return available_cores() if threads is None else as_count("threads", threads, most=4096)

@@ -1,0 +1,57 @@
+"""Draws runs from a model."""
+
+import secrets
+from typing import Any
+
+import numpy as np
+
+from .. import _core
+from ..core import _engine
+from ..core._arrays import as_count
+from ..core._progress import Progress
+from ..core._resources import require_memory
+from ..models._base import StateSpaceModel
+from ..results._simulation import Simulation
+from ._log import read_log
+from ._series import empty_verdicts, judge
+from ._setup import as_threads
+
+_COUNTER_LIMIT = 2**32  # the generator's counter gives runs and steps 32 bits each
+
+
+def as_seed(seed: Any) -> int:
+    return secrets.randbits(63) if seed is None else as_count("seed", seed, 0, 2**64 - 1)
+
+
+def simulate(
+    model: StateSpaceModel,
+    steps: Any,
+    runs: Any,
+    u: Any,
+    t: Any,
+    seed: Any,
+    threads: Any,
+    progress: bool,
+) -> Simulation:
+    if isinstance(model.P0, str):
+        raise ValueError(
+            'P0 is "diffuse", which cannot be drawn from; simulate model.replace(P0=0) to start at x0'
+        )
+    steps = None if steps is None else as_count("steps", steps, most=_COUNTER_LIMIT)
+    runs = None if runs is None else as_count("runs", runs, most=_COUNTER_LIMIT)
+    seed, threads = as_seed(seed), as_threads(threads)
+    log = read_log(model, u=u, t=t, steps=steps, runs=runs)
+    n, m = model.n_states, model.n_measurements
+    require_memory(
+        8 * log.runs * log.steps * (n + m), "the simulation", "ask for fewer runs or steps at a time"
+    )
+    x, y = np.empty((log.runs, log.steps, n)), np.empty((log.runs, log.steps, m))
+    out = {"x": x, "y": y} | empty_verdicts(log.runs)
+    with Progress("simulating", progress) as report:
+        engine = _engine.current.capsule
+        _core.simulate(engine, model._spec, log.parts(), seed, out, threads, report)
+    for run in judge(out, log):
+        x[run, out["sample"][run] :] = y[run, out["sample"][run] :] = np.nan
+    if log.batch is None:
+        return Simulation(x[0], y[0], seed, False, log.labels)
+    return Simulation(x, y, seed, out["status"] != 0, log.labels)

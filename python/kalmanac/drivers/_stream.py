@@ -1,0 +1,188 @@
+"""The Python half of a streaming filter: everything but the plain, fast calls."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .. import _core
+from ..core import _engine
+from ..core._arrays import Floats, as_count, as_finite, as_floats, as_number, is_pandas
+from ..core._errors import error_for
+from ..core._resources import require_memory
+from ..core._times import as_interval, as_stamps, as_times, require_same_kind
+from ..models._coefficients import as_covariance, as_matrix
+from ..results._gaussian import Gaussian, deviations
+from ._log import require_column_order
+from ._setup import Setup
+
+_MOST_REMEMBERED_SENSORS = 32
+
+
+def _as_row(name: str, row: Floats, size: int, reason: str) -> Floats:
+    if row.size != size or row.shape not in ((), (size,), (size, 1), (1, size)):
+        raise ValueError(f"{name} has shape {row.shape}, but {reason}; expected shape ({size},)")
+    return row.reshape(size)
+
+
+class StreamingFilter(_core.Stream):
+    """`step`, `predict`, `update`, `mean` and `cov` come from the compiled base class."""
+
+    # Without a __dict__, `kf.Q = ...` is an error rather than an attribute that nothing reads.
+    __slots__ = ("__weakref__", "_lag", "_origin", "_sensors", "_setup")
+
+    def __init__(self, setup: Setup, lag: int) -> None:
+        self._setup, self._lag = setup, as_count("lag", lag, least=0, most=2**31 - 2)
+        self._origin: np.datetime64 | None = None
+        self._sensors: dict[object, dict[str, Any]] = {}
+        size = 16 * self._lag * (setup.model.n_states + 8) ** 2
+        require_memory(size, f"lag={lag}", "choose a shorter one")
+        if setup.model._runs is None:
+            self.reset()
+
+    def reset(self, start: Any = None) -> None:
+        """Return the stream to the model's prior, or carry on from the end of an estimate."""
+        setup, model = self._setup, self._setup.model
+        state = setup.as_start(start)
+        if model._runs is not None or (state is not None and state._runs is not None):
+            batch = "start is a batch" if model._runs is None else "the model has per_run values"
+            raise ValueError(f"a stream is one run, but {batch}; use filter() for a batch")
+        engine, parts = _engine.current.capsule, setup.start_parts(state, 1)
+        _core.open_stream(
+            self, engine, model._spec, setup.spec, self._lag, model._takes_interval, parts
+        )
+        self._set_origin(None if state is None else state._origin)
+
+    @property
+    def std(self) -> Floats:
+        """The stream's current standard deviations."""
+        return deviations(self.cov)
+
+    @property
+    def t(self) -> Any:
+        """The time of the stream's current estimate."""
+        time = np.array(_core.stream_report(self)["t"])
+        return as_stamps(time, self._setup.model.time_unit, self._origin)[()]
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of all that the stream has accepted."""
+        return float(_core.stream_report(self)["loglik"])
+
+    @property
+    def innovation(self) -> Floats:
+        """The last measurement less its prediction; NaN where it was missing."""
+        return np.asarray(_core.stream_report(self)["innovation"])
+
+    @property
+    def nis(self) -> float:
+        """The normalised innovation squared of the last measurement."""
+        return float(_core.stream_report(self)["nis"])
+
+    @property
+    def rejected(self) -> bool:
+        """Whether the gate rejected the last measurement."""
+        return bool(_core.stream_report(self)["rejected"])
+
+    @property
+    def rejections(self) -> int:
+        """How many measurements the gate has rejected in this stream."""
+        return int(_core.stream_report(self)["rejections"])
+
+    @property
+    def window(self) -> Gaussian:
+        """The last `lag` + 1 samples given everything so far, oldest first."""
+        return Gaussian(*_core.smooth_window(self))
+
+    @property
+    def lagged(self) -> Gaussian:
+        """The sample `lag` back, or the first until there is one, given everything so far."""
+        means, covs = _core.smooth_window(self)
+        return Gaussian(means[0].copy(), covs[0].copy())
+
+    def _set_origin(self, origin: np.datetime64 | None) -> None:
+        self._origin = origin
+        _core.set_dated(self, origin is not None)
+
+    # The compiled methods call the ones below.
+
+    def _open_stream(self) -> None:
+        self.reset()
+
+    def _raise(self, status: int, sample: int) -> NoReturn:
+        raise error_for(status, sample)
+
+    def _plain_step(self, y: Any, u: Any, t: Any) -> tuple[Floats, Floats | None, float | None]:
+        y, u = self._plain_measurement(y), self._plain_input(u)
+        if t is not None:
+            anchored = self._origin is not None and self._anchored()
+            times, origin = as_times(t, self._setup.model.time_unit, self._origin if anchored else None)
+            t = as_number("t", times)
+            if anchored or self._anchored():
+                require_same_kind(origin, self._origin)
+            else:
+                self._set_origin(origin)
+        return y, u, t
+
+    def _anchored(self) -> bool:
+        return bool(_core.stream_report(self)["anchored"])
+
+    def _plain_predict(self, u: Any, dt: Any) -> tuple[Floats | None, float | None]:
+        model = self._setup.model
+        if dt is not None and not model._takes_interval:
+            raise ValueError("dt was given, but the model is discrete and does not depend on it")
+        return self._plain_input(u), None if dt is None else as_interval("dt", dt, model.time_unit)
+
+    def _plain_update(self, y: Any, H: Any, R: Any, u: Any) -> tuple[Any, ...]:
+        sensor = None if H is None and R is None else self._sensor(H, R)
+        if sensor is None or H is None:
+            row = self._plain_measurement(y)
+        else:
+            row = self._filled_row(y, sensor["size"], f"H has shape {sensor['H'].shape}")
+        return row, None, sensor, self._plain_input(u)
+
+    def _plain_measurement(self, y: Any) -> Floats:
+        model = self._setup.model
+        if is_pandas(y, "Series"):
+            require_column_order(tuple(y.index), model)
+        return self._filled_row(y, model.n_measurements, model._measurement_reason)
+
+    @staticmethod
+    def _filled_row(y: Any, size: int, reason: str) -> Floats:
+        row = as_floats("y", y)
+        if row.ndim == 0 and np.isnan(row):
+            return np.full(size, np.nan)
+        return _as_row("y", row, size, reason)
+
+    def _plain_input(self, u: Any) -> Floats | None:
+        if u is None:
+            return None
+        inputs = self._setup.model._inputs
+        if not inputs:
+            raise ValueError("u was given, but the model takes no inputs")
+        return _as_row("u", as_finite("u", u), inputs, f"the model takes {inputs}")
+
+    def _sensor(self, H: Any, R: Any) -> dict[str, Any]:
+        """Checking a covariance takes far longer than an update, so known sensors are kept."""
+        if R is None:
+            raise ValueError("H was given without R; expected the other sensor's noise as well")
+        arrays = [as_floats(name, value) for name, value in (("H", H), ("R", R)) if value is not None]
+        key = tuple((array.shape, array.tobytes()) for array in arrays)
+        if key not in self._sensors:
+            if len(self._sensors) >= _MOST_REMEMBERED_SENSORS:
+                self._sensors.clear()
+            self._sensors[key] = self._checked_sensor(H, R)
+        return self._sensors[key]
+
+    def _checked_sensor(self, H: Any, R: Any) -> dict[str, Any]:
+        model = self._setup.model
+        size, reason, parts = model.n_measurements, model._measurement_reason, {}
+        if H is not None:
+            matrix = as_matrix("H", H, "row")
+            size, reason = matrix.shape[0], f"H has shape {matrix.shape}"
+            parts["H"] = matrix.require_shape(size, model.n_states, "it needs a column a state")
+        parts["R"] = as_covariance("R", R, size, reason)[0]
+        for name, part in parts.items():
+            if part.by_step:
+                raise ValueError(f"{name} has 3 dimensions; expected one matrix for this update")
+        arrays: dict[str, Any] = {name: part.shown().copy() for name, part in parts.items()}
+        return arrays | {"size": size, "gate": self._setup.gate_limits(size)}

@@ -1,0 +1,194 @@
+"""What every state-space model has."""
+
+import functools
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from .. import _core
+from ..core._arrays import Floats, Immutable
+from ..core._times import TIME_UNITS, as_interval
+from ._coefficients import Coefficient, aligned, as_covariance, as_matrix, common_runs, derived
+
+if TYPE_CHECKING:
+    from ..results._simulation import Simulation
+
+
+def as_names(name: str, value: Iterable[str] | None, count: int) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if not all(isinstance(entry, str) for entry in names):
+        raise TypeError(f"{name} is {value!r}; expected a list of names")
+    if len(names) != count or len(set(names)) != count:
+        raise ValueError(f"{name} is {list(names)}; expected {count} distinct names")
+    return names
+
+
+class StateSpaceModel(Immutable):
+    """The sizes, noise, prior and clock of a model."""
+
+    n_states: int
+    n_measurements: int
+    states: tuple[str, ...] | None
+    measurements: tuple[str, ...] | None
+    is_continuous: bool
+    dt: float | None
+    time_unit: str
+
+    _TRANSITION_PARTS: ClassVar[tuple[str, ...]] = ("F", "B", "G", "Q")
+    _parts: dict[str, Coefficient]
+    _noise: Coefficient  # G Q G'
+    _exact: bool
+    _runs: int | None
+    _inputs: int
+    _measurement_reason: str  # where the number of measurements comes from
+    _transition_uses_input: bool
+    _observation_uses_input: bool
+
+    @property
+    def Q(self) -> Floats:
+        return self._parts["Q"].shown()
+
+    @property
+    def R(self) -> Floats:
+        return self._parts["R"].shown()
+
+    @property
+    def G(self) -> Floats | None:
+        return self._optional("G")
+
+    @property
+    def x0(self) -> Floats:
+        return self._parts["x0"].shown()[..., 0]
+
+    @property
+    def P0(self) -> Floats | str:
+        return self._parts["P0"].shown() if "P0" in self._parts else "diffuse"
+
+    def simulate(
+        self,
+        steps: int | None = None,
+        runs: int | None = None,
+        u: Any = None,
+        seed: int | None = None,
+        *,
+        t: Any = None,
+        threads: int | None = None,
+        progress: bool = True,
+    ) -> "Simulation":
+        """Draw states `.x` and measurements `.y`, with `runs` in front for a batch.
+
+        `steps` defaults to the length of `t` or `u`. A run's draws depend only on the seed and its
+        number. Without a seed a fresh one is drawn, and kept as `.seed`.
+        """
+        from ..drivers._simulate import simulate
+
+        return simulate(self, steps, runs, u, t, seed, threads, progress)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some of the constructor's arguments changed."""
+        arguments = self._arguments()
+        if unknown := sorted(changes.keys() - arguments.keys()):
+            raise TypeError(f"replace got {unknown}; expected any of {sorted(arguments)}")
+        return self._rebuilt(arguments | changes)
+
+    def _arguments(self) -> dict[str, Any]:
+        given: dict[str, Any] = {name: part.given() for name, part in self._parts.items()}
+        names = {"states": self.states, "measurements": self.measurements}
+        return {"G": None, "P0": "diffuse"} | given | names
+
+    def _rebuilt(self, arguments: dict[str, Any]) -> Self:
+        return type(self)(**arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_spec"}
+
+    def _optional(self, name: str) -> Floats | None:
+        return self._parts[name].shown() if name in self._parts else None
+
+    def _set_clock(self, continuous: bool, dt: Any, time_unit: str) -> None:
+        if time_unit not in TIME_UNITS:
+            raise ValueError(f"time_unit is {time_unit!r}; expected one of {TIME_UNITS}")
+        if dt is not None and (dt := as_interval("dt", dt, time_unit)) <= 0:
+            raise ValueError(f"dt is {dt}; expected a positive interval")
+        self._set(is_continuous=continuous, dt=dt, time_unit=time_unit)
+
+    def _set_parts(
+        self, parts: dict[str, Coefficient], Q: Any, G: Any, P0: Any, state_reason: str
+    ) -> None:
+        """Adds the process noise and the prior covariance to `parts`, and keeps them all."""
+        n = self.n_states
+        size, reason = n, state_reason
+        if G is not None:
+            gain = as_matrix("G", G, "column")
+            size, reason = gain.shape[1], f"G has shape {gain.shape}"
+            parts["G"] = gain.require_shape(n, size, state_reason)
+        noise = parts["Q"] = as_covariance("Q", Q, size, reason)[0]
+        if not isinstance(P0, str):
+            parts["P0"] = as_covariance("P0", P0, n, state_reason)[0]
+            if parts["P0"].by_step:
+                raise ValueError("P0 has 3 dimensions; expected a matrix, or km.per_run of them")
+        elif P0 != "diffuse":
+            raise ValueError(f'P0 is {P0!r}; expected a covariance or "diffuse"')
+        runs = common_runs({name: part.runs for name, part in parts.items()})
+        if G is not None:
+            gains, noises = aligned(gain, noise)
+            with np.errstate(all="ignore"):
+                noise = derived("Q", gains @ noises @ gains.swapaxes(2, 3), gain, noise)
+            if not np.isfinite(noise.values).all():
+                raise ValueError("G Q G' overflows; expected smaller values of G or Q")
+        self._set(_parts=parts, _noise=noise, _runs=runs)
+
+    def _require_steps(self, last: int) -> None:
+        """Checks that every time-varying matrix reaches sample `last`."""
+        for name, part in self._parts.items():
+            needed = last if name in self._TRANSITION_PARTS else last + 1
+            if part.steps is not None and part.steps < needed:
+                raise ValueError(
+                    f"{name} varies with time and has {part.steps} steps; "
+                    f"expected at least {needed}, to reach sample {last}"
+                )
+
+    def _directly_measured(self) -> dict[int, int]:
+        """For each state that is a measurement less its noise, which measurement that is."""
+        return {}
+
+    @property
+    def _takes_interval(self) -> bool:
+        return self.is_continuous
+
+    def _spec_parts(self) -> dict[str, Any]:
+        parts = self._parts | {"Q": self._noise}
+        varying = [(p.steps, name in self._TRANSITION_PARTS) for name, p in parts.items() if p.steps]
+        default_dt = np.nan if self.is_continuous else 1.0
+        sources: dict[str, Any] = {name: part.source() for name, part in parts.items()}
+        return sources | {
+            "states": self.n_states,
+            "measurements": self.n_measurements,
+            "inputs": self._inputs,
+            "continuous": self.is_continuous,
+            "exact": self._exact,
+            "transition_uses_input": self._transition_uses_input,
+            "observation_uses_input": self._observation_uses_input,
+            "reach": 1 + min((steps for steps, moves in varying if moves), default=2**62),
+            "samples": min((steps for steps, moves in varying if not moves), default=2**62),
+            "dt": default_dt if self.dt is None else self.dt,
+        }
+
+    @functools.cached_property
+    def _spec(self) -> _core.ModelSpec:
+        return _core.ModelSpec(self._spec_parts())
+
+    def _traits(self) -> list[str]:
+        traits = [f"{self.n_states} states", f"{self.n_measurements} measurements"]
+        traits += [f"{self._inputs} inputs"] * bool(self._inputs)
+        traits = [trait.removesuffix("s") if trait.startswith("1 ") else trait for trait in traits]
+        traits += ["continuous"] * self.is_continuous + [f"dt={self.dt}"] * bool(self.dt)
+        traits += [f"time-varying {name}" for name, part in self._parts.items() if part.by_step]
+        traits += ["diffuse start"] * ("P0" not in self._parts)
+        return traits + [f"{self._runs} runs"] * bool(self._runs)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._traits())})"

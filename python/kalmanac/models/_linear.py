@@ -1,0 +1,136 @@
+"""Linear Gaussian models, in discrete and continuous time."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+
+from .. import _core
+from ..core import _engine
+from ..core._arrays import Floats
+from ..core._errors import NumericalError
+from ..core._times import as_interval
+from ._base import StateSpaceModel, as_names
+from ._coefficients import Coefficient, aligned, as_covariance, as_matrix, as_vector, derived
+
+
+class LinearModel(StateSpaceModel):
+    """x[k+1] = F x[k] + B u[k] + G w[k] and y[k] = H x[k] + D u[k] + v[k].
+
+    w has covariance `Q` and v has `R`. `x0` and `P0` describe the state at the first sample,
+    before its measurement; `P0="diffuse"` says that nothing is known of it.
+
+    A covariance may be a number (times the identity) or a vector (a diagonal), and may be
+    singular. A vector is a row for `H` and a column for `B`, `D` and `G`. A matrix that varies
+    with time has three dimensions, and one that differs by run is wrapped in `km.per_run`.
+    `states` and `measurements` are names for tables and plots.
+    """
+
+    def __init__(
+        self,
+        F: Any,
+        H: Any,
+        Q: Any,
+        R: Any,
+        *,
+        P0: Any,
+        x0: Any = None,
+        B: Any = None,
+        D: Any = None,
+        G: Any = None,
+        states: Iterable[str] | None = None,
+        measurements: Iterable[str] | None = None,
+    ) -> None:
+        parts = {"F": as_matrix("F", F, "row"), "H": as_matrix("H", H, "row")}
+        (n, columns), m = parts["F"].shape, parts["H"].shape[0]
+        if n != columns:
+            raise ValueError(f"F has shape {(n, columns)}; expected a square matrix")
+        state_reason, sensor_reason = f"F is {n} by {n}", f"H has shape {parts['H'].shape}"
+        parts["H"].require_shape(m, n, state_reason)
+        parts["R"], exact = as_covariance("R", R, m, sensor_reason)
+        parts["x0"] = as_vector("x0", 0.0 if x0 is None else x0, n, state_reason)
+
+        inputs = 0
+        if B is not None:
+            parts["B"] = as_matrix("B", B, "column")
+            inputs = parts["B"].shape[1]
+            parts["B"].require_shape(n, inputs, state_reason)
+            sensor_reason += f" and B has shape {(n, inputs)}"
+        if D is not None:
+            parts["D"] = as_matrix("D", D, "column")
+            inputs = inputs or parts["D"].shape[1]
+            parts["D"].require_shape(m, inputs, sensor_reason)
+
+        self._set(
+            n_states=n,
+            n_measurements=m,
+            states=as_names("states", states, n),
+            measurements=as_names("measurements", measurements, m),
+            _exact=exact,
+            _inputs=inputs,
+            _measurement_reason=f"H has {m} row" + "s" * (m != 1),
+            _transition_uses_input=B is not None,
+            _observation_uses_input=D is not None and bool(parts["D"].values.any()),
+        )
+        self._set_parts(parts, Q, G, P0, state_reason)
+        self._set_clock(False, None, "s")
+
+    @classmethod
+    def continuous(
+        cls, F: Any, H: Any, Q: Any, R: Any, *, dt: Any = None, time_unit: str = "s", **rest: Any
+    ) -> Self:
+        """dx/dt = F x + B u + G w, measured at discrete times, with u held between them.
+
+        `Q` is the spectral density of w. Each interval is discretised exactly. `dt` separates
+        samples that have no time stamps. Datetimes and timedeltas are measured in `time_unit`, a
+        NumPy unit from "ns" to "W". The other arguments are those of `LinearModel`.
+        """
+        model = cls(F, H, Q, R, **rest)
+        model._set_clock(True, dt, time_unit)
+        return model
+
+    @property
+    def F(self) -> Floats:
+        return self._parts["F"].shown()
+
+    @property
+    def H(self) -> Floats:
+        return self._parts["H"].shown()
+
+    @property
+    def B(self) -> Floats | None:
+        return self._optional("B")
+
+    @property
+    def D(self) -> Floats | None:
+        return self._optional("D")
+
+    def discretise(self, dt: Any = None) -> "LinearModel":
+        """The discrete model that equals this continuous one sampled every `dt`."""
+        if not self.is_continuous:
+            raise ValueError("the model is already discrete")
+        interval = self.dt if dt is None else as_interval("dt", dt, self.time_unit)
+        if interval is None or interval < 0:
+            raise ValueError(f"dt is {interval}; expected an interval that is not negative")
+        used = [self._parts["F"], self._noise] + ([self._parts["B"]] if "B" in self._parts else [])
+        lead = np.broadcast_shapes(*(values.shape[:2] for values in aligned(*used)))
+        out = {part.name: np.empty(lead + part.shape) for part in used}
+        _core.discretise(_engine.current.capsule, self._spec, interval, out)
+        if not all(np.isfinite(values).all() for values in out.values()):
+            raise NumericalError(f"exp(F dt) overflowed for dt = {interval:g}")
+        stepped = {name: derived(name, values, *used).given() for name, values in out.items()}
+        return LinearModel(**(super()._arguments() | stepped | {"G": None}))
+
+    def _arguments(self) -> dict[str, Any]:
+        clock = {"dt": self.dt, "time_unit": self.time_unit} if self.is_continuous else {}
+        return {"B": None, "D": None} | super()._arguments() | clock
+
+    def _rebuilt(self, arguments: dict[str, Any]) -> Self:
+        return (type(self).continuous if self.is_continuous else type(self))(**arguments)
+
+    def _directly_measured(self) -> dict[int, int]:
+        H: Coefficient = self._parts["H"]
+        if H.by_run or H.by_step or self._observation_uses_input:
+            return {}
+        picks = [(np.flatnonzero(row), row) for row in self.H]
+        return {int(at[0]): j for j, (at, row) in enumerate(picks) if len(at) == row.sum() == 1}

@@ -1,0 +1,81 @@
+"""Means with covariances."""
+
+from statistics import NormalDist
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core._arrays import Floats, Immutable, as_probability, read_only
+from ..core._times import as_stamps
+
+
+def deviations(cov: Floats) -> Floats:
+    return np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
+
+
+def normal_interval(mean: Floats, std: Floats, level: float) -> tuple[Floats, Floats]:
+    width = -NormalDist().inv_cdf((1 - as_probability("level", level)) / 2) * std
+    return mean - width, mean + width
+
+
+def short(values: Any) -> str:
+    return np.array2string(np.asarray(values), precision=5, threshold=12, max_line_width=200)
+
+
+class Gaussian(Immutable):
+    """A `mean` and its covariance `cov`, or a stack of them."""
+
+    mean: Floats
+    cov: Floats
+
+    def __init__(self, mean: Floats, cov: Floats) -> None:
+        self._set(mean=mean, cov=cov)
+
+    @property
+    def std(self) -> Floats:
+        return read_only(deviations(self.cov))
+
+    def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
+        """The lower and upper bounds that hold each state with probability `level`."""
+        return normal_interval(self.mean, self.std, level)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(mean={short(self.mean)}, std={short(self.std)})"
+
+
+class State(Gaussian):
+    """A filter's posterior at the last row of a log, with all that it needs to carry on."""
+
+    _position: dict[str, NDArray[Any]]  # the compiled code's record, with a row for each run
+    _form: str
+    _runs: int | None
+    _origin: np.datetime64 | None
+    _time_unit: str
+
+    @classmethod
+    def _from_arrays(
+        cls,
+        arrays: dict[str, NDArray[Any]],
+        form: str,
+        runs: int | None,
+        origin: np.datetime64 | None,
+        time_unit: str,
+    ) -> Self:
+        pick = 0 if runs is None else slice(None)
+        state = cls(arrays["mean"][pick], arrays["cov"][pick])
+        position = {name: read_only(arrays[name]) for name in ("snapshot", "u", "t", "step")}
+        state._set(_position=position, _form=form, _runs=runs, _origin=origin, _time_unit=time_unit)
+        return state
+
+    @property
+    def u(self) -> Floats | None:
+        """The last row's input, if there was one."""
+        u = self._position["u"]
+        return None if np.isnan(u).all() else u[0] if self._runs is None else u
+
+    @property
+    def t(self) -> Any:
+        """The last row's time."""
+        stamps = as_stamps(self._position["t"], self._time_unit, self._origin)
+        return stamps[0] if self._runs is None else stamps

@@ -1,0 +1,68 @@
+"""Drawing helpers. Matplotlib is imported on first use."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core._arrays import Floats, as_count
+from ._labels import Labels, optional_module
+
+_MOST_PANELS = 8
+
+
+def choose(names: tuple[str, ...], wanted: Iterable[int | str] | int | str | None) -> list[int]:
+    if wanted is None:
+        return list(range(min(len(names), _MOST_PANELS)))
+    chosen = []
+    for entry in [wanted] if isinstance(wanted, int | str) else wanted:
+        if isinstance(entry, str) and entry not in names:
+            raise ValueError(f"there is no {entry!r} to plot; expected one of {names}")
+        is_name = isinstance(entry, str)
+        chosen.append(names.index(entry) if is_name else as_count("index", entry, 0, len(names) - 1))
+    return chosen
+
+
+def one_run(array: NDArray[Any], runs: int | None, run: int) -> NDArray[Any]:
+    as_count("run", run, least=0, most=(runs or 1) - 1)
+    return array if runs is None else array[run]
+
+
+def panels(count: int, ax: Any, share_x: bool = True) -> list[Any]:
+    if ax is None:
+        pyplot = optional_module("matplotlib.pyplot", "plot()")
+        size = (9, 1.2 + 2.0 * count)
+        _, ax = pyplot.subplots(count, 1, sharex=share_x, figsize=size, layout="constrained")
+    axes = list(np.ravel(ax))
+    if len(axes) != count:
+        raise ValueError(f"ax holds {len(axes)} axes; expected {count}, one for each panel")
+    return axes
+
+
+def draw_bands(
+    labels: Labels,
+    names: tuple[str, ...],
+    chosen: list[int],
+    moments: tuple[Floats, Floats, Floats],
+    legend: str,
+    level: float,
+    ax: Any,
+) -> list[Any]:
+    """One panel for each chosen column of (mean, lower, upper). Infinite bounds leave a gap."""
+    x, x_name = labels.axis()
+    axes = panels(len(chosen), ax)
+    for panel, i in zip(axes, chosen, strict=True):
+        known = np.isfinite(moments[1][:, i])
+        mean, lower, upper = (np.where(known, values[:, i], np.nan) for values in moments)
+        (line,) = panel.plot(x, mean, lw=1.4, label=legend)
+        band = f"{100 * level:g} % interval"
+        panel.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=band)
+        panel.set_ylabel(names[i])
+    axes[-1].set_xlabel(x_name)
+    return axes
+
+
+def finish(axes: list[Any]) -> Any:
+    axes[0].legend(fontsize="small")
+    return axes[0].figure

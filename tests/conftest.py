@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+from kalmanac import _core
+from kalmanac.core import _engine
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(params=["ud", "sqrt", "joseph"])
+def form(request):
+    return request.param
+
+
+@pytest.fixture(params=_core.instruction_sets())
+def isa(request, monkeypatch):
+    """Runs the test on each instruction set that this machine has."""
+    monkeypatch.setattr(_engine, "current", _engine.load(request.param))
+    return request.param
+
+
+@pytest.fixture
+def data_folder():
+    if not Path(folder := os.environ.get("KALMANAC_DATA", "")).is_dir() or not folder:
+        pytest.skip("KALMANAC_DATA does not name the folder of public measurements")
+    return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    matplotlib.pyplot.close("all") if hasattr(matplotlib, "pyplot") else None
