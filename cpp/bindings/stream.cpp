@@ -210,10 +210,12 @@ void open_stream(py::handle self, py::handle engine, py::object model, py::objec
 py::dict report(py::handle self) {
   using namespace py::literals;
   const StreamReport now = opened(self).stream->report();
+  py::array_t<double> innovation(now.size);
+  for (int j = 0; j < now.size; ++j) innovation.mutable_at(j) = opened(self).stream->innovation(j);
   return py::dict("sample"_a = now.sample, "rejections"_a = now.rejections, "t"_a = now.t,
                   "loglik"_a = now.loglik, "nis"_a = now.nis, "rejected"_a = now.rejected,
                   "anchored"_a = now.anchored,
-                  "innovation"_a = py::array_t<double>(now.size, now.innovation));
+                  "innovation"_a = innovation);
 }
 
 py::tuple smooth_window(py::handle self) {

@@ -2,7 +2,9 @@
 set(engine_flags -fno-math-errno -fno-tree-vectorize -ffp-contract=fast)
 set(kernel_flags -fno-exceptions -fno-rtti)
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
-  list(APPEND kernel_flags --param=max-completely-peeled-insns=4000) # unroll fixed sizes fully
+  # Unroll the fixed sizes fully, copy no other loop, and keep short copies in registers.
+  list(APPEND kernel_flags --param=max-completely-peeled-insns=8000 --param=max-peel-branches=1000
+       -fno-unswitch-loops -fno-split-loops -fno-tree-loop-distribute-patterns)
 endif()
 
 function(add_engine isa)
@@ -25,5 +27,6 @@ endfunction()
 add_engine(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   add_engine(avx2 -mavx2 -mfma)
-  add_engine(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw)
+  add_engine(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw
+             -mprefer-vector-width=256)
 endif()

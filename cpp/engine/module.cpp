@@ -8,7 +8,7 @@
 
 PyMODINIT_FUNC KALMANAC_INIT(KALMANAC_MODULE)() {
   namespace target = kalmanac::target;
-  static kalmanac::Engine engine{target::kLaneCount, target::run_series, target::open_stream,
+  static kalmanac::Engine engine{kalmanac::kLanes<target::Lanes>, target::run_series, target::open_stream,
                                  target::simulate, target::discretise};
   static PyModuleDef definition{
       PyModuleDef_HEAD_INIT, "engine", nullptr, -1, nullptr, nullptr, nullptr, nullptr, nullptr};

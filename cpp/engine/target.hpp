@@ -6,20 +6,22 @@
 
 namespace kalmanac::target {
 
-// One run is packed at most four rows wide: wider packs would mostly hold padding.
+// One run is packed in registers of at most four rows: wider ones would mostly hold padding, and
+// would lower the clock.
 #if defined(__AVX512F__)
-inline constexpr int kLaneCount = 8, kPackWidth = 4;
+inline constexpr int kBatchRegister = 8, kPackRegister = 4;
 #elif defined(__AVX2__)
-inline constexpr int kLaneCount = 4, kPackWidth = 4;
+inline constexpr int kBatchRegister = 4, kPackRegister = 4;
 #else
-inline constexpr int kLaneCount = 2, kPackWidth = 2;
+inline constexpr int kBatchRegister = 2, kPackRegister = 2;
 #endif
 
-// Larger states take the dynamic kernels.
-inline constexpr int kLargestFixedSize = 6;
+template <int Registers>
+using Pack = Simd<double, kPackRegister, Registers>;
+using Lanes = Simd<double, kBatchRegister, 2>;
 
-using Single = Shape<double, kDynamic, kPackWidth>;
-using Batch = Shape<Lanes<double, kLaneCount>, kDynamic, 1>;
+using Single = Shape<double, kDynamic, Pack<1>>;
+using Batch = Shape<Lanes>;
 
 template <class Form, class S>
 Kernels<typename S::Scalar> kernels_for(int n);

@@ -30,16 +30,17 @@ void check_scalar_example() {
   const float y = 1200;
   float variance;
   filter.begin({});
-  filter.predict({});
-  filter.update(&y, filter.observe({}), channel);
-  filter.covariance(filter.belief, &variance);
+  const auto sample = [] { return Sample<float>{}; };
+  filter.predict(sample);
+  filter.update(&y, sample, channel);
+  filter.moments(filter.belief, nullptr, &variance);
   CHECK(filter.health.status() == Status::ok);
   CHECK(std::abs(filter.belief.mean()[0] - 1129.4118f) < 1e-3f);
   CHECK(std::abs(variance - 7647.0588f) < 1e-2f);
   CHECK(std::abs(filter.likelihood.value() + 7.306392f) < 1e-4f);  // N(300; 0, 42500)
 
   const float huge = 3e38f;
-  filter.update(&huge, filter.observe({}), channel);
+  filter.update(&huge, sample, channel);
   CHECK(filter.health.status() == Status::update_overflow);
 }
 

@@ -10,7 +10,7 @@ void check_vector(const std::uint64_t (&counter)[4], std::uint64_t key,
   PhiloxWords<U> words;
   for (int i = 0; i < 4; ++i) words.word[i] = U{} + counter[i];
   words = philox(words, key);
-  for (int i = 0; i < 4; ++i) CHECK(all(words.word[i] == expected[i]));
+  for (int i = 0; i < 4; ++i) CHECK(lane(words.word[i], kLanes<U> - 1) == expected[i]);
 }
 
 // The known answers for philox4x32 with 10 rounds that come with Random123.
@@ -33,7 +33,7 @@ void check_functions(double x) {
 
 int main() {
   check_known_answers<std::uint64_t>();
-  check_known_answers<Lanes<std::uint64_t, 2>>();
+  check_known_answers<Simd<std::uint64_t, 2, 2>>();
   for (int i = 1; i < 4096; ++i) check_functions(i / 4096.0);
   check_functions(0x1p-53);
   check_functions(1 - 0x1p-53);

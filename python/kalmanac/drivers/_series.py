@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .. import _core
 from ..core import _engine
+from ..core._arrays import aligned_empty
 from ..core._errors import NumericalError, error_for, warn
 from ..core._progress import Progress
 from ..core._resources import require_memory
@@ -92,7 +93,7 @@ def run_series(
     require_memory(8 * (stored + working), "the result", advice)
 
     records = {
-        name: np.zeros(shape, bool) if name == "rejected" else np.empty(shape)
+        name: np.zeros(shape, bool) if name == "rejected" else aligned_empty(shape)
         for name, shape in shapes.items()
     }
     final: dict[str, Any] = {name: np.zeros(shape) for name, shape in final_shapes.items()}

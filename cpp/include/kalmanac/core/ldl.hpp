@@ -32,8 +32,8 @@ Mask<T> factor_ldl(int n, int stride, const T* __restrict A, T* __restrict L, T*
     const T pivot = column[j];
     const Mask<T> zero = pivot - 8 * kEpsilon<T> * bound <= kTiny<T>;  // false for NaN
     indefinite = indefinite | (pivot < -std::sqrt(kEpsilon<T>) * bound);
-    const T scale = zero ? T{} : 1 / pivot;
-    d[j] = zero ? T{} : pivot;
+    const T scale = select(zero, T{}, 1 / pivot);
+    d[j] = select(zero, T{}, pivot);
     column[j] = splat<T>(1);
     for (int i = j + 1; i < n; ++i) column[i] *= scale;
   }

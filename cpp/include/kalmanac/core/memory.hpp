@@ -1,6 +1,8 @@
 // Where filters get their storage. They take it all when constructed and nothing afterwards.
 #pragma once
 
+#include <new>
+
 #include "kalmanac/core/scalar.hpp"
 
 namespace kalmanac {
@@ -10,6 +12,15 @@ class Memory {
  public:
   // `count` zeroed entries that last as long as this object.
   virtual T* take(int count) = 0;
+
+  // The same for `count` objects of a plain type.
+  template <class Plain>
+  Plain* take_as(int count) {
+    const auto entries = (sizeof(Plain) * static_cast<std::size_t>(count) + sizeof(T) - 1) / sizeof(T);
+    auto* objects = reinterpret_cast<Plain*>(take(static_cast<int>(entries)));
+    for (int i = 0; i < count; ++i) new (objects + i) Plain{};
+    return objects;
+  }
 
  protected:
   ~Memory() = default;

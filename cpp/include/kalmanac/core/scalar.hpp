@@ -1,19 +1,12 @@
-// The scalar types that kernels are templated on: float, double, and SIMD lanes of either.
-//
-// Lanes are the compiler's own vector types, so arithmetic, comparisons and `mask ? a : b` are
-// spelled as they are for a double. This header adds the few operations that are not.
+// The scalar types that kernels are templated on: float, double, and SIMD lanes of double.
+// Code that sticks to these operations, with `select` in place of branches, serves all three.
 #pragma once
 
 #include <cmath>
-#include <cstdint>
-#include <cstring>
 #include <limits>
-#include <type_traits>
 #include <utility>
 
-#if defined(__SSE2__)
-#include <immintrin.h>
-#endif
+#include "kalmanac/core/simd.hpp"
 
 namespace kalmanac {
 
@@ -21,45 +14,51 @@ using Index = std::int64_t;
 
 namespace detail {
 
-template <class E, int W>
-struct VectorOf {
-  typedef E type __attribute__((vector_size(W * sizeof(E))));
-  typedef E unaligned __attribute__((vector_size(W * sizeof(E)), aligned(alignof(E))));
+template <class T>
+struct Traits {
+  using Element = T;
+  using Bits = std::conditional_t<sizeof(T) == 8, std::uint64_t, std::uint32_t>;
+
+  template <class F>
+  static T from_lanes(F value_of) {
+    return static_cast<T>(value_of(0));
+  }
 };
 
-template <class E>
-struct VectorOf<E, 1> {
-  using type = E;
-  using unaligned = E;
+template <class E, int W, int K>
+struct Traits<Simd<E, W, K>> {
+  using T = Simd<E, W, K>;
+  using Element = E;
+  using Bits = Simd<std::uint64_t, W, K>;
+
+  template <class F, int... I>
+  KALMANAC_INLINE static auto part(F value_of, int first, std::integer_sequence<int, I...>) {
+    return typename T::Value{static_cast<E>(value_of(first + I))...};
+  }
+
+  template <class F>
+  KALMANAC_INLINE static T from_lanes(F value_of) {
+    KALMANAC_PARTS(T, part(value_of, k * W, std::make_integer_sequence<int, W>{}));
+  }
 };
 
 template <class T>
-auto first_element(T value) {
-  if constexpr (std::is_arithmetic_v<T>) {
-    return value;
-  } else {
-    return +value[0];
-  }
-}
+using IfNumber = std::enable_if_t<std::is_arithmetic_v<T>, T>;
 
 }  // namespace detail
 
-template <class E, int W>
-using Lanes = typename detail::VectorOf<E, W>::type;
-
 template <class T>
-using Element = decltype(detail::first_element(T{}));
+using Element = typename detail::Traits<T>::Element;
 
+// Unsigned integers with the size and lane count of T.
 template <class T>
-inline constexpr int kLanes = sizeof(T) / sizeof(Element<T>);
+using Bits = typename detail::Traits<T>::Bits;
 
 template <class T>
 using Mask = decltype(T{} < T{});
 
-// Unsigned integers with the size and lane count of T.
 template <class T>
-using Bits =
-    Lanes<std::conditional_t<sizeof(Element<T>) == 8, std::uint64_t, std::uint32_t>, kLanes<T>>;
+inline constexpr int kLanes = sizeof(T) / sizeof(Element<T>);
 
 template <class T>
 inline constexpr Element<T> kEpsilon = std::numeric_limits<Element<T>>::epsilon();
@@ -68,147 +67,87 @@ inline constexpr Element<T> kEpsilon = std::numeric_limits<Element<T>>::epsilon(
 template <class T>
 inline constexpr Element<T> kTiny = std::numeric_limits<Element<T>>::min();
 
+// For one number, what simd.hpp has for lanes.
+
+inline bool any(bool mask) { return mask; }
+
+template <class T>
+detail::IfNumber<T> select(bool mask, T a, T b) {
+  return mask ? a : b;
+}
+
+template <class T>
+detail::IfNumber<T> lane(T value, int) {
+  return value;
+}
+
+template <class T>
+detail::IfNumber<T> sqrt(T x) {
+  return std::sqrt(x);
+}
+
+template <class T>
+detail::IfNumber<T> abs(T x) {
+  return std::abs(x);
+}
+
+// For both.
+
+// The value whose lane i is value_of(i).
+template <class T, class F>
+KALMANAC_INLINE T from_lanes(F value_of) {
+  return detail::Traits<T>::from_lanes(value_of);
+}
+
 template <class T, class V>
-T splat(V value) {
-  return static_cast<Element<T>>(value) - T{};
+KALMANAC_INLINE T splat(V value) {
+  return T(static_cast<Element<T>>(value));
 }
 
 template <class T>
 T not_a_number() {
-  return splat<T>(std::numeric_limits<Element<T>>::quiet_NaN());
+  return T(std::numeric_limits<Element<T>>::quiet_NaN());
 }
 
 template <class T>
 T infinity() {
-  return splat<T>(std::numeric_limits<Element<T>>::infinity());
+  return T(std::numeric_limits<Element<T>>::infinity());
 }
 
 template <class T>
 Mask<T> every_lane() {
-  return T{} == T{};
-}
-
-template <class To, class From>
-To bit_cast(From from) {
-  static_assert(sizeof(To) == sizeof(From));
-  To to;
-  std::memcpy(&to, &from, sizeof to);
-  return to;
-}
-
-template <class T>
-auto lane(const T& value, [[maybe_unused]] int i) {
-  if constexpr (std::is_arithmetic_v<T>) {
-    return value;
-  } else {
-    return +value[i];
-  }
-}
-
-namespace detail {
-template <class T, class F, int... I>
-T from_lanes(F value_of, std::integer_sequence<int, I...>) {
-  return T{static_cast<Element<T>>(value_of(I))...};
-}
-}  // namespace detail
-
-// The value whose lane i is value_of(i).
-template <class T, class F>
-T from_lanes(F value_of) {
-  return detail::from_lanes<T>(value_of, std::make_integer_sequence<int, kLanes<T>>{});
+  return !Mask<T>{};
 }
 
 template <class M>
-bool any(M mask) {
-  if constexpr (std::is_arithmetic_v<M>) {
-    return mask != 0;
-#if defined(__AVX512F__)
-  } else if constexpr (sizeof(M) == 64) {
-    return _mm512_test_epi64_mask(bit_cast<__m512i>(mask), bit_cast<__m512i>(mask)) != 0;
-#endif
-#if defined(__AVX__)
-  } else if constexpr (sizeof(M) == 32) {
-    return _mm256_movemask_ps(bit_cast<__m256>(mask)) != 0;
-#endif
-  } else {
-    Element<M> seen = 0;
-    for (int i = 0; i < kLanes<M>; ++i) seen |= mask[i];
-    return seen != 0;
-  }
-}
-
-template <class M>
-bool all(M mask) {
+bool all(const M& mask) {
   return !any(!mask);
 }
 
-template <class T>
-T sqrt(T x) {
-  if constexpr (std::is_arithmetic_v<T>) {
-    return std::sqrt(x);
-#if defined(__AVX512F__)
-  } else if constexpr (std::is_same_v<T, Lanes<double, 8>>) {
-    return _mm512_maskz_sqrt_pd(0xFF, x);
-#endif
-#if defined(__AVX__)
-  } else if constexpr (std::is_same_v<T, Lanes<double, 4>>) {
-    return _mm256_sqrt_pd(x);
-#endif
-#if defined(__SSE2__)
-  } else if constexpr (std::is_same_v<T, Lanes<double, 2>>) {
-    return _mm_sqrt_pd(x);
-#endif
-  } else {
-    return from_lanes<T>([&](int i) { return std::sqrt(x[i]); });
-  }
-}
-
-template <class T>
-T abs(T x) {
-  if constexpr (std::is_arithmetic_v<T>) {
-    return std::abs(x);
-  } else {
-    return bit_cast<T>(bit_cast<Bits<T>>(x) << 1 >> 1);
-  }
+template <class M, class T>
+KALMANAC_INLINE T only_where(const M& mask, const T& value) {
+  return select(mask, value, T{});
 }
 
 // Keeps a NaN in `a`.
 template <class T>
-T max(T a, T b) {
-  return a < b ? b : a;
+KALMANAC_INLINE T max(const T& a, const T& b) {
+  return select(a < b, b, a);
 }
 
 template <class T>
-T square(T x) {
+KALMANAC_INLINE T square(const T& x) {
   return x * x;
 }
 
 template <class T>
-Mask<T> is_finite(T x) {
+KALMANAC_INLINE Mask<T> is_finite(const T& x) {
   return abs(x) < infinity<T>();
 }
 
 template <class T>
-Mask<T> is_nan(T x) {
+KALMANAC_INLINE Mask<T> is_nan(const T& x) {
   return x != x;
-}
-
-// 1 / x, or 0 where x counts as zero.
-template <class T>
-T reciprocal_or_zero(T x) {
-  return x <= kTiny<T> ? T{} : 1 / x;
-}
-
-// Sum of the lanes.
-template <class T>
-Element<T> horizontal_sum(T x) {
-  if constexpr (kLanes<T> == 4) {
-    return (x[0] + x[2]) + (x[1] + x[3]);
-  } else {
-    Element<T> sum = lane(x, 0);
-    for (int i = 1; i < kLanes<T>; ++i) sum += lane(x, i);
-    return sum;
-  }
 }
 
 template <class T>
@@ -217,14 +156,14 @@ void copy(const T* from, int count, T* to) {
 }
 
 template <class T>
-void fill(T* to, int count, T value) {
+void fill(T* to, int count, const T& value) {
   for (int i = 0; i < count; ++i) to[i] = value;
 }
 
 // Copies the lanes in `mask` and leaves the others.
 template <class T>
-void copy_where(Mask<T> mask, const T* from, int count, T* to) {
-  for (int i = 0; i < count; ++i) to[i] = mask ? from[i] : to[i];
+void copy_where(const Mask<T>& mask, const T* from, int count, T* to) {
+  for (int i = 0; i < count; ++i) to[i] = select(mask, from[i], to[i]);
 }
 
 }  // namespace kalmanac

@@ -12,44 +12,62 @@ namespace kalmanac {
 
 inline constexpr int kDynamic = 0;
 
-// Columns of length N (or kDynamic) with entries T, in packs of W.
-template <class T, int N = kDynamic, int W = 1>
+// Columns of length N (or kDynamic), with entries T walked in packs P. `Stride` fixes the padded
+// length even where N is dynamic.
+template <class T, int N = kDynamic, class P = T, int Stride = kDynamic>
 class Shape {
  public:
   using Scalar = T;
-  using Pack = Lanes<T, W>;
+  using Pack = P;
   static constexpr int kSize = N;
-  static constexpr int kWidth = W;
+  static constexpr int kWidth = sizeof(P) / sizeof(T);
 
-  static constexpr int padded(int n) { return (n + W - 1) / W * W; }
+  // To whole registers, and past three of them to whole pairs. Every pack of the same registers
+  // gives the same answer, so that kernels of different shapes can share a matrix.
+  static constexpr int padded(int n) {
+    if constexpr (kWidth == 1) {
+      return n;
+    } else {
+      constexpr int kRegister = sizeof(typename P::Value) / sizeof(T);
+      const int unit = n > 3 * kRegister ? 2 * kRegister : kRegister;
+      return (n + unit - 1) / unit * unit;
+    }
+  }
 
-  explicit constexpr Shape(int n = N) : n_(n) {}
+  explicit constexpr Shape(int n = N) : n_(n), stride_(padded(n)) {}
 
   constexpr int n() const { return N == kDynamic ? n_ : N; }
-  constexpr int stride() const { return padded(n()); }
+  constexpr int stride() const { return N != kDynamic ? padded(N) : Stride ? Stride : stride_; }
   constexpr int matrix() const { return n() * stride(); }
 
-  template <class P>
-  P* column(P* matrix, int j) const {
+  template <class Entry>
+  Entry* column(Entry* matrix, int j) const {
     return matrix + j * stride();
   }
 
   static Pack load(const T* at) {
-    return *reinterpret_cast<const typename detail::VectorOf<T, W>::unaligned*>(at);
+    if constexpr (W == 1) { return *at; } else { return P::load(at); }
   }
 
-  static void store(T* at, Pack value) {
-    *reinterpret_cast<typename detail::VectorOf<T, W>::unaligned*>(at) = value;
+  static void store(T* at, const Pack& value) {
+    if constexpr (W == 1) { *at = value; } else { value.store(at); }
   }
 
   // Calls visit(i) with the first row of each pack that holds a row from `first` on.
   template <class F>
   void packs(int first, F visit) const {
-    for (int i = first / W * W; i < stride(); i += W) visit(i);
+    for (int i = pack_of(first); i < stride(); i += W) visit(i);
   }
 
   void copy(const T* from, int columns, T* to) const {
     for (int i = 0; i < columns * stride(); i += W) store(to + i, load(from + i));
+  }
+
+  // Copies the n entries of one column.
+  void unpad(const T* from, T* to) const {
+    int i = 0;
+    for (; (N == kDynamic || N >= W) && i + W <= n(); i += W) store(to + i, load(from + i));
+    for (; i < n(); ++i) to[i] = from[i];
   }
 
   void zero(T* to, int columns) const {
@@ -62,7 +80,7 @@ class Shape {
     const auto term = [&](int k) { return load(column(matrix, k) + i) * weight(k); };
     Pack even = term(first);
     int k = first + 1;
-    if constexpr (W > 1 || N == kDynamic) {  // two chains halve the latency
+    if constexpr (W > 1) {  // two chains halve the latency
       if (k < last) {
         Pack odd = term(k);
         for (++k; k + 1 < last; k += 2) {
@@ -77,20 +95,50 @@ class Shape {
     return even;
   }
 
-  // The pack at row i of matrix * vector.
-  Pack times(const T* matrix, int i, const T* vector) const {
-    return combine(matrix, i, 0, n(), [&](int k) { return vector[k]; });
+  // The pack at row i of matrix * vector, for a vector that is zero from entry `reach` on.
+  Pack times(const T* matrix, int i, const T* vector, int reach) const {
+    return combine(matrix, i, 0, reach, [&](int k) { return vector[k]; });
   }
 
-  // a'b, where one of them is zero above row `first`.
-  T dot(const T* a, const T* b, int first = 0) const {
-    int i = first / W * W;
-    Pack sum = load(a + i) * load(b + i);
-    for (i += W; i < stride(); i += W) sum += load(a + i) * load(b + i);
+  Pack times(const T* matrix, int i, const T* vector) const { return times(matrix, i, vector, n()); }
+
+  // a'b, where one of them is zero outside the rows first <= i < last.
+  T dot(const T* a, const T* b, int first, int last) const {
+    if constexpr (W == 1 || N != kDynamic) {  // a few scalar products beat a sum across a register
+      T sum = a[first] * b[first];
+      for (int i = first + 1; i < last; ++i) sum += a[i] * b[i];
+      return sum;
+    } else {
+      int i = pack_of(first);
+      Pack sum = load(a + i) * load(b + i);
+      for (i += W; Stride != W && i < last; i += W) sum += load(a + i) * load(b + i);
+      return total(sum);
+    }
+  }
+
+  T dot(const T* a, const T* b) const { return dot(a, b, 0, n()); }
+
+  // Calls visit(count). Where the size is fixed the count is a constant in each copy of the call, so
+  // that loops up to it unroll.
+  template <int Count = 1, class F>
+  static auto with_count(int count, F visit) {
+    if constexpr (N == kDynamic) {
+      return visit(count);
+    } else if constexpr (Count == N) {
+      return visit(std::integral_constant<int, N>{});
+    } else {
+      if (count == Count) return visit(std::integral_constant<int, Count>{});
+      return with_count<Count + 1>(count, visit);
+    }
+  }
+
+  T sum(const T* a) const {
+    Pack sum = load(a);
+    for (int i = W; i < stride(); i += W) sum += load(a + i);
     return total(sum);
   }
 
-  static T total(Pack pack) {
+  static T total(const Pack& pack) {
     if constexpr (W == 1) {
       return pack;
     } else {
@@ -99,13 +147,13 @@ class Shape {
   }
 
   // The pack at row i of a column that is zero above row j, `diagonal` at it and `below` under it.
-  static Pack triangular(int i, int j, T diagonal, Pack below) {
+  static Pack triangular(int i, int j, const T& diagonal, const Pack& below) {
     if constexpr (W == 1) {
       return i == j ? diagonal : below;
     } else {
       const Pack row = from_lanes<Pack>([](int r) { return r; });
       const Pack at = splat<Pack>(j - i);
-      return row > at ? below : (row == at ? splat<Pack>(diagonal) : Pack{});
+      return select(row > at, below, only_where(row == at, Pack(diagonal)));
     }
   }
 
@@ -127,7 +175,11 @@ class Shape {
   }
 
  private:
-  int n_;
+  static constexpr int W = kWidth;
+
+  static constexpr int pack_of(int row) { return Stride == W ? 0 : row / W * W; }
+
+  int n_, stride_;
 };
 
 // A kernel's temporaries: on the stack when the size is fixed, so that they can live in

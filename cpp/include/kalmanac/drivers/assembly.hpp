@@ -62,7 +62,7 @@ struct Assembly {
     HeapMemory<T> temporary;
     T *dense = temporary.take(n * n), *P = temporary.take(n * stride);
     T* work = temporary.take(work_size(n, stride));
-    select_kernels<S>(given, n).covariance(n, filter.belief.cov(), dense, work);
+    select_kernels<S>(given, n).moments(n, filter.belief.data, nullptr, dense, work);
     for (int j = 0; j < n; ++j) copy(dense + j * n, n, P + j * stride);
     fill(filter.belief.cov(), filter.belief.cov_size(), T{});
     kernels.assign(n, filter.belief.cov(), P, work);

@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "kalmanac/drivers/jobs.hpp"
+#include "kalmanac/drivers/scatter.hpp"
 #include "kalmanac/models/gather.hpp"
 
 namespace kalmanac {
@@ -24,6 +25,15 @@ struct Group {
 
   static Index count(const Log& log) { return (log.runs + kWidth - 1) / kWidth; }
 
+  // The next sample, from `step` on, that is the last of some run.
+  Index next_end(Index step) const {
+    Index end = step < shortest ? shortest : longest;
+    for (int i = 0; step >= shortest && i < kWidth; ++i) {
+      if (length[i] > step) end = std::min(end, length[i]);
+    }
+    return end - 1;
+  }
+
   Mask<T> ends_at(Index step) const {
     return from_lanes<T>([&](int i) { return length[i] - 1 == step; }) != 0;
   }
@@ -40,14 +50,11 @@ struct Group {
     }
   }
 
-  // Writes one row of an array with `steps` rows a run.
+  // Writes `count` rows of an array with `steps` rows a run.
   template <class Number>
-  void write(const T* __restrict values, int entries, Number* array, Index steps,
-             Index step) const {
+  void write(const T* __restrict values, int entries, Number* array, Index steps, Index step, int count = 1) const {
     Number* __restrict row = array + (runs.index[0] * steps + step) * entries;
-    for (int i = 0; i < (kWidth == 1 ? 1 : size); ++i, row += steps * entries) {
-      for (int j = 0; j < entries; ++j) row[j] = static_cast<Number>(lane(values[j], i));
-    }
+    scatter(values, entries * count, size, row, steps * entries);
   }
 
   // Records each lane's first failure.
@@ -64,6 +71,40 @@ struct Group {
   Runs<T> runs;
   Index length[kWidth];
   Index shortest, longest;
+};
+
+// Reads rows in order from a source that has all of them for every run.
+template <class T>
+class RowReader {
+ public:
+  RowReader(const Source& source, const Group<T>& group, int entries)
+      : source_(source), entries_(entries) {
+    for (int i = 0; i < kLanes<T>; ++i) first_[i] = source.at(group.runs.index[i], 0);
+  }
+
+  // `count` rows, in `buffer` unless they can be used where they are.
+  const T* read(Index step, int count, T* __restrict buffer) const {
+    const Index first = step * source_.step_stride, span = count * source_.step_stride;
+    if constexpr (kLanes<T> == 1) {
+      const bool contiguous = (source_.entry_stride == 1 || entries_ == 1) &&
+                              (source_.step_stride == entries_ || count == 1);
+      if (contiguous) return first_[0] + first;
+    } else {
+      for (const double* run : first_) prefetch<false>(run, first + span + 8, count * entries_);
+    }
+    for (int k = 0; k < count; ++k) {
+      for (int j = 0; j < entries_; ++j) {
+        const Index at = first + k * source_.step_stride + j * source_.entry_stride;
+        buffer[k * entries_ + j] = from_lanes<T>([&](int i) { return first_[i][at]; });
+      }
+    }
+    return buffer;
+  }
+
+ private:
+  Source source_;
+  int entries_;
+  const double* first_[kLanes<T>];
 };
 
 // The inputs and times of a group's samples.
@@ -96,7 +137,7 @@ class Timeline {
       const T count = last >= 0 ? splat<T>(step + lead_) : from_lanes<T>([&](int i) {
         return std::min(step, group_->length[i] - 1) + lead_;
       });
-      return count == 0 ? origin_ : origin_ + count * model_.dt;
+      return select(count == 0, origin_, origin_ + count * model_.dt);
     }
     T t;
     group_->read(log_.t, step, 1, &t);
@@ -104,7 +145,7 @@ class Timeline {
   }
 
   // These two last until the next call of either.
-  const Sample<T>& at(Index step) {
+  [[gnu::noinline]] const Sample<T>& at(Index step) {
     sample_.step = step;
     sample_.u = step < 0 ? start_u_ : u_;
     if (step >= 0 && log_.u) group_->read(log_.u, step, model_.inputs, u_);
@@ -112,7 +153,7 @@ class Timeline {
     return sample_;
   }
 
-  const Sample<T>& leaving(Index step) {
+  [[gnu::noinline]] const Sample<T>& leaving(Index step) {
     at(step);
     sample_.dt = log_.t ? time(step + 1) - sample_.t : splat<T>(model_.dt);
     return sample_;

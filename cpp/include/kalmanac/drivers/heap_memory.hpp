@@ -27,13 +27,14 @@ inline constexpr std::size_t kCacheLine = 64;
 // Uninitialised entries on whole cache lines, so that threads never share one.
 template <class T>
 Block<T> allocate(std::size_t count) {
-  constexpr std::size_t kHugePage = std::size_t{1} << 21;
-  const std::size_t alignment = count * sizeof(T) >= 2 * kHugePage ? kHugePage : kCacheLine;
-  const std::size_t bytes = (count * sizeof(T) / alignment + 1) * alignment;
-  void* block = std::aligned_alloc(alignment, bytes);
+  const std::size_t bytes = (count * sizeof(T) / kCacheLine + 1) * kCacheLine;
+  void* block = std::aligned_alloc(kCacheLine, bytes);
   if (!block) throw std::bad_alloc();
 #if defined(__linux__)
-  if (alignment == kHugePage) madvise(block, bytes, MADV_HUGEPAGE);  // far fewer page faults
+  if (constexpr std::size_t kPage = 4096; bytes >= 1024 * kPage) {  // far fewer page faults
+    const std::size_t offset = kPage - reinterpret_cast<std::uintptr_t>(block) % kPage;
+    madvise(static_cast<char*>(block) + offset, bytes - offset, MADV_HUGEPAGE);
+  }
 #endif
   return Block<T>(static_cast<T*>(block));
 }
@@ -42,7 +43,7 @@ template <class T>
 class HeapMemory final : public Memory<T> {
  public:
   T* take(int count) override {
-    constexpr std::size_t kLine = kCacheLine / sizeof(T), kLeast = 8192 / sizeof(T);
+    constexpr std::size_t kLine = (kCacheLine + sizeof(T) - 1) / sizeof(T), kLeast = 8192 / sizeof(T);
     const std::size_t wanted = (static_cast<std::size_t>(count) + kLine - 1) / kLine * kLine;
     if (blocks_.empty() || wanted > left_) {
       left_ = std::max(wanted, kLeast);

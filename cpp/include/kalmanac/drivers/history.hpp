@@ -33,13 +33,13 @@ class History {
     const Belief<T> stored = at(step);
     const int kept = stored.diffuse ? stored.size() : stored.head_size();
     copy_where(lanes, stored.data, kept, out.data);
-    for (int i = kept; i < out.size(); ++i) out.data[i] = lanes ? T{} : out.data[i];
+    for (int i = kept; i < out.size(); ++i) out.data[i] = only_where(!lanes, out.data[i]);
     out.diffuse = out.diffuse || stored.diffuse;
   }
 
- private:
   T* head(Index step) const { return heads_.get() + step * like_.head_size(); }
 
+ private:
   Belief<T> like_;
   Block<T> heads_;
   HeapMemory<T> memory_;

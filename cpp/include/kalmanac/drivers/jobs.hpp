@@ -94,7 +94,6 @@ struct StreamReport {
   bool rejected;
   bool anchored;  // whether a `step` has fixed the origin of t
   int size;  // of the last measurement
-  const double* innovation;
 };
 
 // A filter fed one sample at a time. A call that fails changes nothing. Null u and NaN t or dt
@@ -110,6 +109,7 @@ class Stream {
   virtual void mean(double* out) const = 0;
   virtual void covariance(double* out) = 0;
   virtual StreamReport report() const = 0;
+  virtual double innovation(int j) const = 0;
   virtual Index failed_sample() const = 0;
   // The samples that the fixed-lag smoother holds, with the current one.
   virtual int window_size() const = 0;

@@ -33,8 +33,8 @@ class Crew {
       return task < crew_.tasks_ && !crew_.stopped_.load(std::memory_order_relaxed);
     }
 
-    // Counts one step, and returns false if the job has been stopped.
-    bool tick() { return ++steps_ < crew_.steps_between_reports_ || report(); }
+    // Counts steps, and returns false if the job has been stopped.
+    bool tick(int steps = 1) { return (steps_ += steps) < crew_.steps_between_reports_ || report(); }
 
    private:
     [[gnu::noinline]] bool report() {

@@ -19,7 +19,12 @@ class Recorder {
         n_(model.states),
         m_(model.measurements),
         p_(model.inputs),
-        buffer_(parts.memory.take(std::max(n_ * parts.kernels.stride, m_ * m_))) {}
+        stretch_(choose_stretch()),
+        buffer_(parts.memory.take(std::max({n_ * parts.kernels.stride, m_ * m_, stretch_ * m_}))),
+        means_(parts.memory.take(kLanes<T> > 1 && out_.mean ? stretch_ * n_ : 0)),
+        covs_(parts.memory.take(kLanes<T> > 1 && out_.cov ? stretch_ * n_ * n_ : 0)),
+        nis_(parts.memory.take(stretch_)),
+        entries_(parts.memory.template take_as<Entry<T>>(stretch_ * m_)) {}
 
   bool wants_expectation() const { return out_.y_mean || out_.y_cov; }
   bool wants_update() const { return out_.innovation || out_.nis || out_.whitened || out_.rejected; }
@@ -33,37 +38,42 @@ class Recorder {
   }
 
   void update(const Group<T>& group, Index step, const Channel<T>& channel) {
-    if (out_.innovation) group.write(channel.innovation, m_, out_.innovation, steps_, step);
-    if (out_.nis) group.write(&channel.nis, 1, out_.nis, steps_, step);
-    if (out_.whitened) {
-      for (int j = 0; j < m_; ++j) buffer_[j] = channel.whitened(j);
-      group.write(buffer_, m_, out_.whitened, steps_, step);
-    }
-    if (out_.rejected) {
-      const T rejected = channel.rejected ? splat<T>(1) : T{};
-      group.write(&rejected, 1, out_.rejected, steps_, step);
-    }
+    updates(group, step, 1, channel.entries, &channel.nis);
+    if (!out_.rejected) return;
+    const T rejected = only_where(channel.rejected, splat<T>(1));
+    group.write(&rejected, 1, out_.rejected, steps_, step);
   }
 
-  void belief(const Group<T>& group, Index step, const Belief<T>& belief) {
-    if (out_.mean) group.write(belief.mean(), n_, out_.mean, steps_, step);
-    if (out_.cov) {
-      if constexpr (kLanes<T> == 1) {
-        filter_.covariance(belief, out_.cov + (group.runs.index[0] * steps_ + step) * n_ * n_);
-      } else {
-        filter_.covariance(belief, buffer_);
-        group.write(buffer_, n_ * n_, out_.cov, steps_, step);
-      }
+  KALMANAC_INLINE void belief(const Group<T>& group, Index step, const Belief<T>& belief) {
+    filter_.moments(belief, target(group, step, out_.mean, n_, means_),
+                    target(group, step, out_.cov, n_ * n_, covs_));
+    beliefs(group, step, 1);
+    if (!out_.std) return;
+    filter_.deviations(belief, buffer_);
+    group.write(buffer_, n_, out_.std, steps_, step);
+  }
+
+  // How many steps one stretch may have; 0 if some field is not one that the kernel writes.
+  int longest_stretch() const { return wants_expectation() || (out_.std && !job_.smooth) ? 0 : stretch_; }
+
+  // Points the kernel at the places for a stretch, and returns that for its entries, if wanted.
+  Entry<T>* begin_stretch(const Group<T>& group, Index step, Steps<T>& steps) const {
+    if (!job_.smooth) {
+      steps.means = target(group, step, out_.mean, n_, means_);
+      steps.covs = target(group, step, out_.cov, n_ * n_, covs_);
     }
-    if (out_.std) {
-      filter_.deviations(belief, buffer_);
-      group.write(buffer_, n_, out_.std, steps_, step);
-    }
+    steps.nis = out_.nis ? nis_ : nullptr;
+    return out_.innovation || out_.whitened ? entries_ : nullptr;
+  }
+
+  void end_stretch(const Group<T>& group, Index step, int count) {
+    if (!job_.smooth) beliefs(group, step, count);
+    updates(group, step, count, entries_, nis_);
   }
 
   // Writes the final state of the runs that end at this sample.
   [[gnu::noinline]] void finish(const Group<T>& group, const Sample<T>& sample) {
-    filter_.covariance(filter_.belief, buffer_);
+    filter_.moments(filter_.belief, nullptr, buffer_);
     for (int i = 0; i < group.size; ++i) {
       if (group.length[i] - 1 != sample.step) continue;
       const Index run = group.runs.index[i];
@@ -105,6 +115,42 @@ class Recorder {
   }
 
  private:
+  // Short enough that what is staged stays in the first-level cache.
+  int choose_stretch() const {
+    const bool staged_beliefs = kLanes<T> > 1 && !job_.smooth && wants_belief();
+    const int staged = m_ + (wants_update() ? 5 * m_ : 0) + (staged_beliefs ? n_ * (n_ + 1) : 0);
+    return std::clamp(12288 / static_cast<int>(sizeof(T)) / staged, 1, std::max(1, 512 / n_));
+  }
+
+  // One run is written in place; lanes are staged and then transposed.
+  T* target([[maybe_unused]] const Group<T>& group, [[maybe_unused]] Index step, double* array, [[maybe_unused]] int entries, [[maybe_unused]] T* staged) const {
+    if constexpr (kLanes<T> == 1) {
+      return array ? array + (group.runs.index[0] * steps_ + step) * entries : nullptr;
+    } else {
+      return array ? staged : nullptr;
+    }
+  }
+
+  void beliefs(const Group<T>& group, Index step, int count) {
+    if constexpr (kLanes<T> > 1) {
+      if (out_.mean) group.write(means_, n_, out_.mean, steps_, step, count);
+      if (out_.cov) group.write(covs_, n_ * n_, out_.cov, steps_, step, count);
+    }
+  }
+
+  void updates(const Group<T>& group, Index step, int count, const Entry<T>* entries,
+               const T* nis) {
+    if (out_.nis) group.write(nis, 1, out_.nis, steps_, step, count);
+    if (out_.innovation) {
+      for (int j = 0; j < count * m_; ++j) buffer_[j] = entries[j].innovation;
+      group.write(buffer_, m_, out_.innovation, steps_, step, count);
+    }
+    if (out_.whitened) {
+      for (int j = 0; j < count * m_; ++j) buffer_[j] = entries[j].whitened();
+      group.write(buffer_, m_, out_.whitened, steps_, step, count);
+    }
+  }
+
   int snapshot_size() const { return Assembly<S>::snapshot_size(n_); }
 
   template <class Number>
@@ -118,8 +164,9 @@ class Recorder {
   const Records out_;
   Index steps_;
   GaussianFilter<S>& filter_;
-  int n_, m_, p_;
-  T* buffer_;
+  int n_, m_, p_, stretch_;
+  T *buffer_, *means_, *covs_, *nis_;
+  Entry<T>* entries_;
 };
 
 }  // namespace kalmanac

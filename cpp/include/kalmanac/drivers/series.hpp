@@ -9,7 +9,7 @@ namespace kalmanac {
 
 // One thread's filter, used for one group after another.
 template <class S>
-class SeriesWorker {
+class SeriesWorker final : Guide<typename S::Scalar> {
  public:
   using T = typename S::Scalar;
 
@@ -24,7 +24,7 @@ class SeriesWorker {
         smooths_(job.smooth && recorder_.wants_belief()),
         history_(parts_.filter.belief, smooths_ ? job.log.steps : 0),
         smoothed_(Belief<T>::take(parts_.memory, model.states, parts_.kernels.stride)),
-        y_(parts_.memory.take(model.measurements)) {}
+        y_(parts_.memory.take(model.measurements * std::max(recorder_.longest_stretch(), 1))) {}
 
   void run(Index number) {
     Group<T> group(job_.log, number);
@@ -52,27 +52,77 @@ class SeriesWorker {
     timeline_.begin(group, job_.start);
   }
 
-  // Returns whether any run reached its end.
+  // Returns whether any run reached its end. Ordinary samples go to the kernel in stretches; the
+  // rest, and any stretch that met trouble, go one at a time.
   bool forward(const Group<T>& group) {
-    GaussianFilter<S>& filter = parts_.filter;
-    const bool expectations = recorder_.wants_expectation(), updates = recorder_.wants_update();
-    const bool beliefs = !job_.smooth && recorder_.wants_belief();
-    for (Index k = 0; k < group.longest; ++k) {
-      if (k > 0 || job_.start.snapshot) filter.predict(timeline_.leaving(k - 1));
-      const Sample<T>& sample = timeline_.at(k);
-      read_measurement(group, k);
-      const Observation<T>& observation = filter.observe(sample);
-      if (expectations) recorder_.expectation(group, k, observation);
-      filter.update(y_, observation, parts_.channel);
-      if (!survives(group, k)) return false;
-      if (updates) recorder_.update(group, k, parts_.channel);
-      if (beliefs) recorder_.belief(group, k, filter.belief);
-      if (smooths_) history_.store(k, filter.belief);
-      if (k + 1 >= group.shortest && any(group.ends_at(k))) {
-        recorder_.finish(group, sample);
-        filter.health.retire(group.ends_at(k));
+    const RowReader<T> measurements(job_.log.y, group, model_.measurements);
+    const int m = model_.measurements, longest = recorder_.longest_stretch();
+    for (Index k = 0; k < group.longest;) {
+      const int count = static_cast<int>(std::clamp<Index>(group.next_end(k) + 1 - k, 1, std::max(longest, 1)));
+      const T* y = measurements.read(k, count, y_);
+      for (const Index end = k + count; k < end;) {
+        T observed{};
+        const bool eligible = longest > 0 && k > 0 && parts_.filter.ordinary(parts_.channel);
+        const int whole = eligible ? count_whole_rows(y, static_cast<int>(end - k), observed) : 0;
+        const bool done = whole > 0 && stretch(group, k, whole, y, observed);
+        for (int i = 0; !done && i < std::max(whole, 1); ++i) {
+          if (!single_step(group, k + i, y + i * m)) return false;
+        }
+        k += std::max(whole, 1);
+        y += std::max(whole, 1) * m;
       }
+      if (k >= group.shortest && any(group.ends_at(k - 1))) {
+        recorder_.finish(group, timeline_.at(k - 1));
+        parts_.filter.health.retire(group.ends_at(k - 1));
+      }
+      if (!shift_.tick(count)) return false;
     }
+    return true;
+  }
+
+  // How many rows come before the first that some lane has only part of.
+  int count_whole_rows(const T* y, int count, T& observed) const {
+    const int m = model_.measurements;
+    const Mask<T> live = parts_.filter.health.live();
+    T rows{};
+    int k = 0;
+    for (; k < count; ++k, y += m) {
+      const Mask<T> empty = is_nan(y[0]);
+      Mask<T> differs{};
+      for (int j = 1; j < m; ++j) differs = differs | (is_nan(y[j]) ^ empty);
+      if (any(differs & live)) break;
+      rows += only_where(!empty, splat<T>(1));
+    }
+    observed = rows * m;
+    return k;
+  }
+
+  bool stretch(const Group<T>& group, Index first, int count, const T* y, const T& observed) {
+    Steps<T> steps;
+    steps.count = count;
+    steps.guide = this;
+    steps.heads = smooths_ ? history_.head(first) : nullptr;
+    stretch_start_ = first;
+    Entry<T>* entries = recorder_.begin_stretch(group, first, steps);
+    if (!parts_.filter.run_ordinary(steps, y, entries, observed, parts_.channel)) return false;
+    recorder_.end_stretch(group, first, count);
+    return true;
+  }
+
+  const Transition<T>& transition(int i) override {
+    GaussianFilter<S>& filter = parts_.filter;
+    return parts_.moments->transition(filter.belief, timeline_.leaving(stretch_start_ + i - 1), filter.health);
+  }
+
+  bool single_step(const Group<T>& group, Index k, const T* y) {
+    GaussianFilter<S>& filter = parts_.filter;
+    if (k > 0 || job_.start.snapshot) filter.predict([&]() -> auto& { return timeline_.leaving(k - 1); });
+    if (recorder_.wants_expectation()) recorder_.expectation(group, k, filter.observe(timeline_.at(k)));
+    filter.update(y, [&]() -> auto& { return timeline_.at(k); }, parts_.channel);
+    if (!survives(group, k)) return false;
+    recorder_.update(group, k, parts_.channel);
+    if (!job_.smooth) recorder_.belief(group, k, filter.belief);
+    if (smooths_) history_.store(k, filter.belief);
     return true;
   }
 
@@ -80,32 +130,25 @@ class SeriesWorker {
     GaussianFilter<S>& filter = parts_.filter;
     smoothed_.diffuse = false;
     for (Index k = group.longest - 1; k >= 0; --k) {
-      if (k + 1 < group.longest) filter.smooth(smoothed_, history_.at(k), timeline_.leaving(k));
+      if (k + 1 < group.longest) { filter.smooth(smoothed_, history_.at(k), [&]() -> auto& { return timeline_.leaving(k); }); }
       if (k + 1 >= group.shortest && any(group.ends_at(k))) {
         const T healthy = from_lanes<T>([&](int i) { return filter.health.status(i) == Status::ok; });
         history_.load_where(group.ends_at(k), k, smoothed_);
         filter.health.revive(group.ends_at(k) & (healthy != 0));
       }
-      if (!survives(group, k)) return;
+      if (!survives(group, k) || !shift_.tick()) return;
       recorder_.belief(group, k, smoothed_);
     }
   }
 
-  void read_measurement(const Group<T>& group, Index step) {
-    group.read(job_.log.y, step, model_.measurements, y_);
-    Mask<T> infinite{};
-    for (int j = 0; j < model_.measurements; ++j) infinite = infinite | (abs(y_[j]) == infinity<T>());
-    parts_.filter.health.fail(infinite, Status::infinite_measurement);
-  }
-
-  // Records new failures. Returns false if every lane has failed or the job has been stopped.
-  bool survives(const Group<T>& group, Index step) {
+  // Records new failures. Returns false if every lane has failed.
+  KALMANAC_INLINE bool survives(const Group<T>& group, Index step) {
     const Health<T>& health = parts_.filter.health;
     if (health.failures() != failures_) {
       failures_ = health.failures();
       group.judge(health, step, job_.verdicts);
     }
-    return failures_ < kLanes<T> && shift_.tick();
+    return failures_ < kLanes<T>;
   }
 
   const ModelSpec& model_;
@@ -118,6 +161,7 @@ class SeriesWorker {
   History<T> history_;
   Belief<T> smoothed_;
   T* y_;
+  Index stretch_start_ = 0;
   int failures_ = 0;
 };
 

@@ -21,7 +21,6 @@ class FilterStream final : public Stream {
         smoothed_(take_belief()),
         past_(static_cast<std::size_t>(lag) + 1) {
     for (Past& past : past_) past = {take_belief(), {}, parts_.memory.take(model.inputs)};
-    fill(parts_.channel.innovation, model.measurements, not_a_number<double>());
     filter_.begin({});
   }
 
@@ -36,7 +35,7 @@ class FilterStream final : public Stream {
       if (stamped) clock_.t = t;
       clock_.anchored = true;
       clock_.has_input = u != nullptr;
-      filter_.update(y, filter_.observe(now(u)), parts_.channel);
+      filter_.update(y, [&] { return now(u); }, parts_.channel);
       return &parts_.channel;
     }, u);
   }
@@ -59,8 +58,11 @@ class FilterStream final : public Stream {
     Guest* guest = sensor ? &guest_for(*sensor) : nullptr;
     return attempt([&] {
       Channel<double>& channel = guest ? guest->channel : parts_.channel;
-      filter_.update(y, guest ? observe_with(*sensor, *guest, input) : filter_.observe(now(input)),
-                     channel);
+      if (guest) {
+        filter_.update_with(y, observe_with(*sensor, *guest, input), channel);
+      } else {
+        filter_.update(y, [&] { return now(input); }, channel);
+      }
       return &channel;
     }, u);
   }
@@ -72,14 +74,16 @@ class FilterStream final : public Stream {
   }
 
   void mean(double* out) const override { copy(filter_.belief.mean(), model_.states, out); }
-  void covariance(double* out) override { filter_.covariance(filter_.belief, out); }
+  void covariance(double* out) override { filter_.moments(filter_.belief, nullptr, out); }
   Index failed_sample() const override { return failed_sample_; }
 
   StreamReport report() const override {
     const Channel<double>& last = *last_channel_;
     return {clock_.sample, rejections_,   clock_.t,  filter_.likelihood.value(),
-            last.nis, last.rejected, clock_.anchored, last.size, last.innovation};
+            last.nis, last.rejected, clock_.anchored, last.size};
   }
+
+  double innovation(int j) const override { return last_channel_->entries[j].innovation; }
 
   int window_size() const override {
     return static_cast<int>(std::min(clock_.advances + 1, static_cast<Index>(past_.size())));
@@ -92,10 +96,9 @@ class FilterStream final : public Stream {
     for (int row = newest; row >= 0; --row) {
       if (row < newest) {
         const Past& past = slot(clock_.advances - (newest - row));
-        filter_.smooth(smoothed_, past.belief, past.from);
+        filter_.smooth(smoothed_, past.belief, [&] { return past.from; });
       }
-      copy(smoothed_.mean(), n, means + Index{row} * n);
-      filter_.covariance(smoothed_, covs + Index{row} * n * n);
+      filter_.moments(smoothed_, means + Index{row} * n, covs + Index{row} * n * n);
     }
     failed_sample_ = clock_.sample;
     return filter_.health.status();
@@ -191,7 +194,7 @@ class FilterStream final : public Stream {
     Past& past = slot(clock_.advances);
     for (int k = 0; k < model_.inputs; ++k) past.u[k] = u[k];
     past.from = {clock_.sample, past.u, clock_.t, dt};
-    filter_.predict(past.from);
+    filter_.predict([&]() -> auto& { return past.from; });
     clock_.t += dt;
     last_interval_ = dt;
     ++clock_.sample;

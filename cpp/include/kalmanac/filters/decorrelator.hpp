@@ -20,15 +20,15 @@ class Decorrelator {
         L_(memory.take(size * size)),
         inverse_(memory.take(size * size)),
         r_(memory.take(size)),
-        h_(memory.take(size * kernels.stride)),
-        rows_{size, h_, r_, inverse_} {}
+        precision_(memory.take(size)),
+        rows_{size, memory.take(size * kernels.stride), r_, inverse_, memory.template take_as<int>(size), memory.take(kernels.stride)} {}
 
   // `present` is 1 or 0 for each entry, or null if none is missing.
-  const Rows<T>& prepare(const Observation<T>& observation, const T* present) {
+  KALMANAC_INLINE const Rows<T>& prepare(const Observation<T>& observation, const T* present) {
     const bool gaps_changed = (present != nullptr || !complete_) && set_pattern(present);
     if (gaps_changed || observation.noise_version != noise_version_) factor(observation);
     if (observation.matrix_version != matrix_version_) {
-      kernels_.decorrelate(kernels_.n, observation.Ht, inverse_, pattern_, size_, h_);
+      kernels_.decorrelate(kernels_.n, observation.Ht, pattern_, precision_, rows_);
       matrix_version_ = observation.matrix_version;
     }
     return rows_;
@@ -39,7 +39,7 @@ class Decorrelator {
   Mask<T> indefinite() const { return indefinite_; }
 
  private:
-  bool set_pattern(const T* present) {
+  [[gnu::noinline]] bool set_pattern(const T* present) {
     Mask<T> changed{};
     for (int j = 0; j < size_; ++j) {
       const T entry = present ? present[j] : splat<T>(1);
@@ -58,7 +58,10 @@ class Decorrelator {
     }
     indefinite_ = factor_ldl(size_, size_, masked_, L_, r_, inverse_);
     Mask<T> zero{};
-    for (int j = 0; j < size_; ++j) zero = zero | (r_[j] == 0);
+    for (int j = 0; j < size_; ++j) {
+      zero = zero | (r_[j] == 0);
+      precision_[j] = 1 / r_[j];
+    }
     exact_ = any(zero);
     noise_version_ = observation.noise_version;
     matrix_version_ = -1;
@@ -66,7 +69,7 @@ class Decorrelator {
 
   const Kernels<T>& kernels_;
   int size_;
-  T *pattern_, *masked_, *L_, *inverse_, *r_, *h_;
+  T *pattern_, *masked_, *L_, *inverse_, *r_, *precision_;
   Rows<T> rows_;
   Index matrix_version_ = -1, noise_version_ = -1;
   bool complete_ = false, exact_ = false;

@@ -13,9 +13,12 @@ namespace kalmanac {
 // What became of the rows of one update.
 template <class T>
 struct RowTally {
+  T nis{};
   T known{};     // skipped, having no innovation variance
   T resolved{};  // spent on a diffuse direction
+  Mask<T> finite{};
   Mask<T> contradiction{};
+  Mask<T> imprecise{};  // an innovation variance was lost in rounding
 };
 
 // S is a shape with the layout of the kernels.
@@ -59,11 +62,12 @@ class DegenerateSteps {
           deviation += abs(s_.column(step.F, k)[i]) * after_[k];
           terms += abs(s_.column(step.F, k)[i] * belief.mean()[k]);
         }
-        before_[i] = s_.column(step.Q, i)[i] > 0 ? T{} : square(deviation);
+        before_[i] = select(s_.column(step.Q, i)[i] > 0, T{}, square(deviation));
         belief.magnitude()[i] = max(belief.magnitude()[i], terms);
       }
     }
-    const Mask<T> finite = kernels_.predict(n, belief.data, step.mean, step.F, step.noise, work_);
+    Likelihood<T> unused;
+    const Mask<T> finite = kernels_.steps(n, belief.data, Steps<T>::prediction(step, false), unused, work_).finite;
     if (exact) pin_known_states(belief.cov(), finite);
     if (belief.diffuse) {
       algebra_.transform(step.F, belief.diffuse_factor());
@@ -74,36 +78,34 @@ class DegenerateSteps {
 
   // A row that is skipped or diffuse gets a NaN residual and adds nothing to the NIS. Its variance
   // is what the likelihood needs: 1, or h'AA'h (Durbin and Koopman's exact initialisation).
-  [[gnu::noinline]] RowTally<T> update(Belief<T>& belief, const Observation<T>& observation,
-                                       const Rows<T>& rows, const T* e, Mask<T> active,
-                                       Residuals<T>& out, T* scored) {
+  [[gnu::noinline]] RowTally<T> update(Belief<T>& belief, const Measurement<T>& measured, const Mask<T>& active,
+                                       Likelihood<T>& likelihood, T* scored) {
+    const Rows<T>& rows = *measured.rows;
     RowTally<T> tally;
-    Mask<T> imprecise{};
     T* magnitude = belief.magnitude();
     for (int i = 0; i < s_.n(); ++i) magnitude[i] = max(magnitude[i], abs(belief.mean()[i]));
-    const auto absorb_row = [&](int j, T residual, T* gain, T*) {
-      set_bound(observation.Ht, rows, j);
+    const auto absorb_row = [&](int j, int, const T& residual, T* gain) {
+      set_bound(measured.Ht, rows, j);
       const Row row = absorb(belief, s_.column(rows.h, j), rows.r[j], T{}, active, gain);
       const Mask<T> known = active & !row.used & !row.resolved;
       if (any(known)) {
         T size = s_.dot(bound_, magnitude);
         for (int i = 0; i <= j; ++i) {
-          const T weight = rows.inverse[j * rows.count + i];
-          const T terms = abs(weight) * (abs(e[i]) + abs(observation.mean[i]));
-          size += weight == 0 ? T{} : terms;
+          const T y = measured.y[i], terms = abs(y) + abs(measured.entries[i].filled);
+          size += only_where(!is_nan(y), abs(rows.inverse[j * rows.count + i]) * terms);
         }
         const Mask<T> agrees = abs(residual) <= kAgreement * size + 8 * sqrt(row.floor);
         tally.contradiction = tally.contradiction | (known & !agrees);
       }
-      imprecise = imprecise | row.imprecise;
-      tally.known += known ? splat<T>(1) : T{};
-      tally.resolved += row.resolved ? splat<T>(1) : T{};
-      scored[j] = row.used ? splat<T>(1) : not_a_number<T>();
+      tally.imprecise = tally.imprecise | row.imprecise;
+      tally.known += only_where(known, splat<T>(1));
+      tally.resolved += only_where(row.resolved, splat<T>(1));
+      scored[j] = select(row.used, splat<T>(1), not_a_number<T>());
       return row.absorbed;
     };
-    correct(s_, belief.mean(), belief.correction(), rows, e, out, outer_work_, absorb_row);
-    for (int j = 0; j < rows.count; ++j) out.value[j] *= scored[j];
-    out.imprecise = imprecise;
+    tally.nis = correct(s_, belief.data, measured, active, likelihood, outer_work_, absorb_row);
+    for (int j = 0; j < rows.count; ++j) measured.entries[j].residual *= scored[j];
+    tally.finite = is_finite(s_.sum(belief.mean()) + tally.nis);
     if (belief.diffuse) belief.diffuse = algebra_.any_left(belief.diffuse_factor());
     return tally;
   }
@@ -161,24 +163,27 @@ class DegenerateSteps {
       seen = algebra_.extract(belief.diffuse_factor(), n, h, bound_, active, direction_);
     }
     const Mask<T> resolved = seen > 0, noiseless = active & (r == 0);
+    kernels_.variances(n, cov, before_);
+    T rounding{};
+    if (!kernels_.factored) {
+      for (int i = 0; i < n; ++i) rounding += resolution<T>(false, 8) * h[i] * (h[i] * before_[i]);
+    }
     if (any(noiseless)) {
-      kernels_.variances(n, cov, before_);
       T deviation{};
       for (int i = 0; i < n; ++i) deviation += bound_[i] * sqrt(before_[i]);
-      floor += noiseless ? zero_share() * square(deviation) + kTiny<T> : T{};
+      floor += only_where(noiseless, zero_share() * square(deviation) + kTiny<T>);
     }
-    const Projection<T> projected = kernels_.project(n, cov, h, projection_);
-    const T variance = projected.variance + r;
+    const T variance = kernels_.project(n, cov, h, projection_) + r;
     const Mask<T> used = active & !resolved & !((floor > 0) & (variance <= floor));
-    Absorbed<T> absorbed = kernels_.absorb(n, cov, h, projection_, r, used, gain, work_);
-    absorbed.precision = used ? absorbed.precision : T{};
+    Absorbed<T> absorbed = kernels_.absorb(n, cov, h, projection_, r, used, gain);
+    absorbed.precision = only_where(used, absorbed.precision);
     if (any(resolved)) {
-      for (int i = 0; i < n; ++i) gain[i] = resolved ? direction_[i] / seen : gain[i];
+      for (int i = 0; i < n; ++i) gain[i] = select(resolved, direction_[i] / seen, gain[i]);
       apply_gain(cov, gain, h, r, resolved);
-      absorbed.variance = resolved ? square(seen) : absorbed.variance;
+      absorbed.variance = select(resolved, square(seen), absorbed.variance);
     }
     if (any(noiseless)) pin_known_states(cov, noiseless);
-    const Mask<T> imprecise = used & (variance <= projected.rounding);
+    const Mask<T> imprecise = used & (variance <= rounding);
     return {absorbed, floor, used, resolved, imprecise};
   }
 
@@ -203,7 +208,7 @@ class DegenerateSteps {
       const Mask<T> known = after_[i] <= zero_share() * before_[i];
       // The Joseph form reports a negative variance as zero, so there zero proves nothing.
       changed = changed | (known & ((kernels_.factored ? after_[i] : before_[i]) > 0));
-      s_.column(F_, i)[i] = known ? T{} : splat<T>(1);
+      s_.column(F_, i)[i] = only_where(!known, splat<T>(1));
     }
     if (!any(changed & lanes)) return;
     s_.zero(noise_, s_.n() + 1);

@@ -21,9 +21,22 @@ class DiffuseAlgebra {
     return any(left);
   }
 
+  // Seasonal models hold cos(pi / 2) and sin(pi) as 1e-16, which would leak A into states that are
+  // resolved. Such an entry is small, and so is F_ij F_ji, which has no units.
+  void drop_rounded_zeros(const T* F, T* out) const {
+    constexpr Element<T> kRounding = 64 * kEpsilon<T>;
+    for (int j = 0; j < n_; ++j) {
+      for (int i = 0; i < n_; ++i) {
+        const T entry = F[j * stride_ + i], loop = abs(entry * F[i * stride_ + j]);
+        const Mask<T> rounded = (abs(entry) < kRounding) & (loop > 0) & (loop < square(kRounding));
+        out[j * stride_ + i] = select(rounded, T{}, entry);
+      }
+    }
+  }
+
   // A <- F A
   void transform(const T* F, T* A) {
-    drop_rounded_zeros(F);
+    drop_rounded_zeros(F, F_);
     for (int k = 0; k < n_; ++k) {
       T* a = A + k * stride_;
       for (int i = 0; i < n_; ++i) column_[i] = product(F_ + i, stride_, a, 1);
@@ -43,18 +56,18 @@ class DiffuseAlgebra {
         sum += h[i] * a[i];
         terms += bound[i] * abs(a[i]);
       }
-      const T b = active ? clean(sum, terms) : T{};
+      const T b = only_where(active, clean(sum, terms));
       const Mask<T> turn = abs(b) > 0;
       if (!any(turn)) continue;
       const T larger = max(seen, abs(b));
       const T length = larger * sqrt(square(seen / larger) + square(b / larger));
-      const T cosine = turn ? seen / length : splat<T>(1), sine = turn ? b / length : T{};
+      const T cosine = select(turn, seen / length, splat<T>(1)), sine = only_where(turn, b / length);
       for (int i = 0; i < n_; ++i) {
         const T old = direction[i];
         direction[i] = clean_sum(cosine * old, sine * a[i]);
         a[i] = clean_sum(cosine * a[i], -sine * old);
       }
-      seen = turn ? length : seen;
+      seen = select(turn, length, seen);
     }
     return seen;
   }
@@ -86,12 +99,12 @@ class DiffuseAlgebra {
 
  private:
   static T with_infinity(T diffuse, T finite) {
-    return diffuse == 0 ? finite : diffuse * infinity<T>();
+    return select(diffuse == 0, finite, diffuse * infinity<T>());
   }
 
   // eps^(2/3) leaves room both for rounding that has built up and for nearly collinear rows.
   static T clean(T sum, T terms) {
-    return abs(sum) <= std::cbrt(square(kEpsilon<T>)) * terms ? T{} : sum;
+    return select(abs(sum) <= std::cbrt(square(kEpsilon<T>)) * terms, T{}, sum);
   }
 
   static T clean_sum(T a, T b) { return clean(a + b, abs(a) + abs(b)); }
@@ -104,18 +117,6 @@ class DiffuseAlgebra {
       terms += abs(term);
     }
     return clean(sum, terms);
-  }
-
-  // Seasonal models hold cos(pi / 2) and sin(pi) as 1e-16, which would leak A into states that are
-  // resolved. F_ij F_ji has no units, so it can be compared with eps^2.
-  void drop_rounded_zeros(const T* F) {
-    for (int j = 0; j < n_; ++j) {
-      for (int i = 0; i < n_; ++i) {
-        const T loop = abs(F[j * stride_ + i] * F[i * stride_ + j]);
-        const Mask<T> rounded = (loop > 0) & (loop < square(64 * kEpsilon<T>));
-        F_[j * stride_ + i] = rounded ? T{} : F[j * stride_ + i];
-      }
-    }
   }
 
   int n_, stride_;

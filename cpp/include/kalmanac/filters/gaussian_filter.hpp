@@ -3,7 +3,6 @@
 
 #include "kalmanac/filters/decorrelator.hpp"
 #include "kalmanac/filters/degenerate.hpp"
-#include "kalmanac/filters/likelihood.hpp"
 
 namespace kalmanac {
 
@@ -11,28 +10,26 @@ namespace kalmanac {
 template <class T>
 struct Channel {
   // Entry d of `gate` is the largest NIS accepted with d degrees of freedom; null accepts all.
-  Channel(const Kernels<T>& kernels, int entries, const double* gate_limits, Memory<T>& memory)
-      : size(entries),
+  Channel(const Kernels<T>& kernels, int count, const double* gate_limits, Memory<T>& memory)
+      : size(count),
         gate(gate_limits),
-        decorrelator(kernels, entries, memory),
-        innovation(memory.take(entries)),
-        filled(memory.take(entries)),
-        present(memory.take(entries)),
-        residuals{memory.take(entries), memory.take(entries), {}, {}, {}} {}
+        decorrelator(kernels, count, memory),
+        present(memory.take(count)),
+        entries(memory.template take_as<Entry<T>>(count)) {
+    clear();
+  }
 
-  // Entry j of L^-1 e, where L L' is the covariance of the innovations e that are present.
-  T whitened(int j) const {
-    return residuals.value[j] / sqrt(residuals.variance[j]) + innovation[j] * 0;
+  void clear() {
+    nis = not_a_number<T>();
+    for (int j = 0; j < size; ++j) entries[j].innovation = nis;
   }
 
   int size;
   const double* gate;
   Decorrelator<T> decorrelator;
-  T* innovation;  // NaN where missing
-  T* filled;      // zero where missing
   T* present;
-  Residuals<T> residuals;
-  T nis = not_a_number<T>();  // NaN if all are missing
+  Entry<T>* entries;
+  T nis;  // NaN if every entry was missing
   Mask<T> rejected{};
 };
 
@@ -53,7 +50,7 @@ class GaussianFilter {
         degenerate_(kernels, work_, memory),
         before_(Belief<T>::take(memory, kernels.n, kernels.stride)),
         backward_(kernels, kernels.n, memory),
-        Ft_(memory.take(kernels.n * kernels.stride)) {}
+        transposed_{kernels.n, nullptr, memory.take(kernels.n * kernels.stride), nullptr, kernels.stride, -1} {}
 
   Belief<T> belief;
   Likelihood<T> likelihood;
@@ -67,12 +64,17 @@ class GaussianFilter {
     moments_.begin(runs, belief);
   }
 
-  void predict(const Sample<T>& from) {
-    const Transition<T>& step = moments_.transition(belief, from, health);
-    const Mask<T> finite =
-        exact_ || belief.diffuse
-            ? degenerate_.predict(belief, step, exact_)
-            : kernels_.predict(kernels_.n, belief.data, step.mean, step.F, step.noise, work_);
+  // `from()` and `at()` give the Sample, and are called only if the model needs it.
+  template <class From>
+  KALMANAC_INLINE void predict(From from) {
+    const Transition<T>* fixed = moments_.fixed_transition;
+    Mask<T> finite;
+    if (__builtin_expect(exact_ || belief.diffuse, false)) {
+      finite = degenerate_.predict(belief, moments_.transition(belief, from(), health), exact_);
+    } else {
+      const Transition<T>& step = fixed ? *fixed : moments_.transition(belief, from(), health);
+      finite = run(Steps<T>::prediction(step, fixed)).finite;
+    }
     health.fail(!finite, Status::prediction_overflow);
   }
 
@@ -80,77 +82,79 @@ class GaussianFilter {
     return moments_.observation(belief, at, health);
   }
 
-  // Entries of y that are NaN are missing.
-  void update(const T* y, const Observation<T>& observation, Channel<T>& channel) {
-    const int m = channel.size;
-    const T count = innovate(y, observation, channel);
-    const Mask<T> active = count > 0;
-    channel.rejected = Mask<T>{};
-    channel.nis = not_a_number<T>();
-    if (!any(active)) return;
+  // Updates with the model's own sensor. Entries of y that are NaN are missing.
+  template <class At>
+  KALMANAC_INLINE void update(const T* y, At at, Channel<T>& channel) {
+    if (!take(y, channel)) return;
+    const Observation<T>* fixed = moments_.fixed_observation;
+    const Observation<T>& observation = fixed ? *fixed : observe(at());
+    absorb(y, observation, fixed ? nullptr : observation.mean, channel);
+  }
 
-    // A lane with nothing to measure sits the update out, so it can share the rows of the others.
-    const bool gaps = any(active & (count < splat<T>(m)));
-    if (gaps) {
-      for (int j = 0; j < m; ++j) {
-        channel.present[j] = active & is_nan(channel.innovation[j]) ? T{} : splat<T>(1);
-      }
-    }
-    const Rows<T>& rows = channel.decorrelator.prepare(observation, gaps ? channel.present : nullptr);
-    if (channel.gate) before_.assign(belief);
+  void update_with(const T* y, const Observation<T>& observation, Channel<T>& channel) {
+    if (take(y, channel)) absorb(y, observation, observation.mean, channel);
+  }
 
-    Residuals<T>& residuals = channel.residuals;
-    RowTally<T> tally;
-    if (belief.diffuse || channel.decorrelator.exact()) {
-      tally = degenerate_.update(belief, observation, rows, channel.filled, active, residuals,
-                                 channel.present);
-    } else {
-      kernels_.update(kernels_.n, belief.data, rows, channel.filled, active, residuals, work_);
-    }
-    channel.nis = active ? residuals.nis : not_a_number<T>();
-    if (channel.gate) apply_gate(channel, active, count - tally.known - tally.resolved, tally);
+  // Whether `run_ordinary` can be used now.
+  bool ordinary(const Channel<T>& channel) const {
+    return moments_.fixed_observation && !channel.gate && !exact_ && !belief.diffuse;
+  }
 
-    const Mask<T> accepted = active & !channel.rejected;
-    if (any(accepted & (residuals.imprecise | tally.contradiction | !residuals.finite))) {
-      health.fail(accepted & residuals.imprecise, Status::precision_lost);
-      health.fail(accepted & tally.contradiction, Status::contradiction);
-      health.fail(accepted & !residuals.finite, Status::update_overflow);
+  // Predicts and updates for each of `steps.count` rows of y, which must be complete or empty in
+  // every lane; `observed` counts their entries. It does not look for trouble on the way. If it
+  // finds any at the end it undoes them all and returns false, and single steps will say more.
+  bool run_ordinary(Steps<T> steps, const T* y, Entry<T>* entries, const T& observed,
+                    Channel<T>& channel) {
+    const Observation<T>& observation = *moments_.fixed_observation;
+    steps.transition = moments_.fixed_transition;
+    steps.linear = steps.transition != nullptr;
+    steps.measured = {&channel.decorrelator.prepare(observation, nullptr), y, nullptr,
+                      observation.Ht, entries ? entries : channel.entries};
+    steps.keep_entries = entries != nullptr;
+    steps.active = health.live();
+    steps.screened = true;
+    if (channel.decorrelator.exact()) return false;
+
+    before_.assign(belief);
+    const Likelihood<T> likelihood_before = likelihood;
+    const Health<T> health_before = health;
+    const Stepped<T> outcome = run(steps);
+    const Mask<T> finite = outcome.finite & is_finite(likelihood.squares);
+    if (outcome.completed && !any(steps.active & !finite) &&
+        health.failures() == health_before.failures()) {
+      likelihood.count += observed;
+      return true;
     }
-    Likelihood<T> total = likelihood;
-    total.count += accepted ? count - tally.known : T{};
-    total.squares += accepted ? residuals.nis : T{};
-    for (int j = 0; j < m; ++j) total.multiply(accepted ? residuals.variance[j] : splat<T>(1));
-    likelihood = total;
+    belief.assign(before_);
+    likelihood = likelihood_before;
+    health = health_before;
+    return false;
   }
 
   // Carries `smoothed` back from the next sample to the one at which `filtered` was the belief.
-  void smooth(Belief<T>& smoothed, const Belief<T>& filtered, const Sample<T>& from) {
-    const int n = kernels_.n, stride = kernels_.stride;
-    const Transition<T>& step = moments_.transition(filtered, from, health);
-    if (step.matrix_version != transposed_version_) {
-      for (int j = 0; j < n; ++j) {
-        for (int i = 0; i < n; ++i) Ft_[j * stride + i] = step.F[i * stride + j];
-      }
-      transposed_version_ = step.matrix_version;
-    }
-    const Rows<T>& rows = backward_.prepare(
-        {n, nullptr, Ft_, step.Q, stride, step.matrix_version, step.noise_version}, nullptr);
+  template <class From>
+  KALMANAC_INLINE void smooth(Belief<T>& smoothed, const Belief<T>& filtered, From from) {
+    const Transition<T>* fixed = moments_.fixed_transition;
+    const Transition<T>& step = fixed ? *fixed : moments_.transition(filtered, from(), health);
+    // A diffuse step has its own copy of F, so it gets a version of its own.
+    const Index version = 2 * step.matrix_version + filtered.diffuse;
+    if (version != transposed_.matrix_version) transpose(step.F, filtered.diffuse);
+    transposed_.R = step.Q;
+    transposed_.matrix_version = version;
+    transposed_.noise_version = step.noise_version;
+    const Rows<T>& rows = backward_.prepare(transposed_, nullptr);
     const Mask<T> finite =
-        filtered.diffuse ? degenerate_.smooth(smoothed, filtered, Ft_, rows, step.Q)
-                         : kernels_.smooth(n, smoothed.data, filtered.data, rows, step.Q, work_);
+        filtered.diffuse
+            ? degenerate_.smooth(smoothed, filtered, transposed_.Ht, rows, step.Q)
+            : kernels_.smooth(kernels_.n, smoothed.data, filtered.data, rows, step.Q, work_);
     health.fail(!finite, Status::smoother_overflow);
   }
 
-  // Writes n * n entries. Those that the data have not yet resolved are infinite.
-  void covariance(const Belief<T>& of, T* out) {
-    const int n = kernels_.n;
-    kernels_.covariance(n, of.cov(), out, work_);
-    if (!of.diffuse) return;
-    for (int j = 0; j < n; ++j) {
-      for (int i = 0; i < n; ++i) {
-        out[j * n + i] = degenerate_.algebra().reveal(of.diffuse_factor(), i, j, out[j * n + i]);
-      }
-    }
+  // Writes the mean and the n * n covariance; either may be null. Entries of that which the data
+  // have not yet resolved are infinite.
+  KALMANAC_INLINE void moments(const Belief<T>& of, T* mean, T* cov) {
+    kernels_.moments(kernels_.n, of.data, mean, cov, work_);
+    if (__builtin_expect(of.diffuse, false) && cov) reveal(of, cov);
   }
 
   // Writes one padded column.
@@ -167,7 +171,7 @@ class GaussianFilter {
     const S s(kernels_.n);
     const int n = s.n(), m = observation.size;
     T *P = work_, *Ph = P + s.matrix(), *rest = Ph + s.stride();
-    kernels_.covariance(n, belief.cov(), P, rest);
+    kernels_.moments(n, belief.data, nullptr, P, rest);
     s.zero(Ph, 1);
     for (int j = 0; j < m; ++j) {
       const T* h = s.column(observation.Ht, j);
@@ -178,7 +182,7 @@ class GaussianFilter {
       for (int i = j; i < m; ++i) {
         const T* g = s.column(observation.Ht, i);
         // The form's own h'Ph has digits that the expanded P has lost.
-        T entry = i == j ? max(kernels_.project(n, belief.cov(), h, rest).variance, T{})
+        T entry = i == j ? max(kernels_.project(n, belief.cov(), h, rest), T{})
                          : s.dot(g, Ph);
         entry += observation.R[j * observation.noise_stride + i];
         if (belief.diffuse) entry = degenerate_.algebra().reveal(belief.diffuse_factor(), g, h, entry);
@@ -188,30 +192,95 @@ class GaussianFilter {
   }
 
  private:
+  // Returns whether any lane has something to measure. One that has not sits the update out, so it
+  // can share the rows of the others.
+  KALMANAC_INLINE bool take(const T* y, Channel<T>& channel) {
+    Mask<T> some{}, missing{};
+    for (int j = 0; j < channel.size; ++j) {
+      some = some | !is_nan(y[j]);
+      missing = missing | is_nan(y[j]);
+    }
+    active_ = some & health.live();
+    gaps_ = any(active_ & missing);
+    channel.rejected = Mask<T>{};
+    if (!any(active_)) channel.clear();
+    return any(active_);
+  }
+
+  KALMANAC_INLINE Stepped<T> run(const Steps<T>& steps) {
+    return kernels_.steps(kernels_.n, belief.data, steps, likelihood, work_);
+  }
+
+  void absorb(const T* y, const Observation<T>& observation, const T* expected,
+              Channel<T>& channel) {
+    const T count = gaps_ ? mark_present(y, channel) : splat<T>(channel.size);
+    const Rows<T>& rows = channel.decorrelator.prepare(observation, gaps_ ? channel.present : nullptr);
+    const Measurement<T> measured{&rows, y, expected, observation.Ht, channel.entries};
+    const Likelihood<T> likelihood_before = likelihood;
+    if (channel.gate) before_.assign(belief);
+
+    RowTally<T> tally;
+    Stepped<T> outcome{};
+    if (!belief.diffuse && !channel.decorrelator.exact()) {
+      outcome = run(Steps<T>::update(measured, active_, &tally.nis));
+      tally.finite = outcome.finite & is_finite(tally.nis);
+    }
+    if (!outcome.completed) {
+      tally = degenerate_.update(belief, measured, active_, likelihood, channel.present);
+    }
+    likelihood.count += only_where(active_, count - tally.known);
+    channel.nis = select(active_, tally.nis, not_a_number<T>());
+    if (channel.gate) apply_gate(channel, tally, count, likelihood_before);
+    if (any(active_ & (tally.imprecise | tally.contradiction | !tally.finite))) {
+      diagnose(y, channel, tally);
+    }
+  }
+
   // Returns how many entries are present.
-  T innovate(const T* __restrict y, const Observation<T>& observation, Channel<T>& channel) {
-    const Mask<T> live = health.live();
-    const T* __restrict expected = observation.mean;
-    T* __restrict innovation = channel.innovation;
-    T* __restrict filled = channel.filled;
+  T mark_present(const T* y, Channel<T>& channel) const {
     T count{};
-    for (int j = 0, m = channel.size; j < m; ++j) {
-      const Mask<T> present = live & !is_nan(y[j]);
-      const T difference = y[j] - expected[j];
-      innovation[j] = difference;
-      filled[j] = present ? difference : T{};
-      count += present ? splat<T>(1) : T{};
+    for (int j = 0; j < channel.size; ++j) {
+      count += channel.present[j] = only_where(!(active_ & is_nan(y[j])), splat<T>(1));
     }
     return count;
   }
 
-  [[gnu::noinline]] void apply_gate(Channel<T>& channel, Mask<T> active, T freedom,
-                                    const RowTally<T>& tally) {
+  void apply_gate(Channel<T>& channel, const RowTally<T>& tally, const T& count,
+                  const Likelihood<T>& likelihood_before) {
+    const T freedom = count - tally.known - tally.resolved;
     const T limit =
         from_lanes<T>([&](int i) { return channel.gate[static_cast<int>(lane(freedom, i))]; });
-    channel.nis = tally.contradiction ? infinity<T>() : channel.nis;
-    channel.rejected = active & (channel.nis > limit) & !channel.residuals.imprecise;
-    if (any(channel.rejected)) belief.assign_where(channel.rejected, before_);
+    channel.nis = select(tally.contradiction, infinity<T>(), channel.nis);
+    channel.rejected = (channel.nis > limit) & !tally.imprecise;
+    if (!any(channel.rejected)) return;
+    belief.assign_where(channel.rejected, before_);
+    likelihood.assign_where(channel.rejected, likelihood_before);
+  }
+
+  [[gnu::noinline]] void diagnose(const T* y, const Channel<T>& channel, const RowTally<T>& tally) {
+    for (int j = 0; j < channel.size; ++j) {
+      health.fail(abs(y[j]) == infinity<T>(), Status::infinite_measurement);
+    }
+    const Mask<T> accepted = active_ & !channel.rejected;
+    health.fail(accepted & tally.imprecise, Status::precision_lost);
+    health.fail(accepted & tally.contradiction, Status::contradiction);
+    health.fail(accepted & !tally.finite, Status::update_overflow);
+  }
+
+  [[gnu::noinline]] void transpose(const T* F, bool diffuse) {
+    const int n = kernels_.n, stride = kernels_.stride;
+    if (diffuse) degenerate_.algebra().drop_rounded_zeros(F, work_);
+    for (int j = 0; j < n; ++j) {
+      for (int i = 0; i < n; ++i) transposed_.Ht[j * stride + i] = (diffuse ? work_ : F)[i * stride + j];
+    }
+  }
+
+  [[gnu::noinline]] void reveal(const Belief<T>& of, T* cov) const {
+    for (int j = 0, n = kernels_.n; j < n; ++j) {
+      for (int i = 0; i < n; ++i) {
+        cov[j * n + i] = degenerate_.algebra().reveal(of.diffuse_factor(), i, j, cov[j * n + i]);
+      }
+    }
   }
 
   const Kernels<T>& kernels_;
@@ -221,8 +290,9 @@ class GaussianFilter {
   DegenerateSteps<S> degenerate_;
   Belief<T> before_;
   Decorrelator<T> backward_;
-  T* Ft_;
-  Index transposed_version_ = -1;
+  Observation<T> transposed_;  // the transition as a measurement
+  Mask<T> active_{};
+  bool gaps_ = false;
 };
 
 }  // namespace kalmanac

@@ -2,7 +2,7 @@
 // filters and drivers call through the table and are compiled once.
 #pragma once
 
-#include "kalmanac/filters/recursions.hpp"
+#include "kalmanac/filters/steps.hpp"
 
 namespace kalmanac {
 
@@ -17,26 +17,23 @@ struct Kernels {
   void (*transform)(int n, const T* F, const T* x, T* out);
   // out_j = h_j'x for `count` columns
   void (*measure)(int n, const T* h, int count, const T* x, T* out);
-  // Writes the `count` columns h of a Rows from those of H'; `present` is 1 or 0 for each.
-  void (*decorrelate)(int n, const T* Ht, const T* inverse, const T* present, int count, T* h);
+  // Completes `rows`, whose `inverse` is set, from the columns of H'. `present` is 1 or 0 for each,
+  // and `precision` is 1 / r.
+  void (*decorrelate)(int n, const T* Ht, const T* present, const T* precision, Rows<T>& rows);
   Mask<T> (*assign)(int n, T* cov, const T* P, T* work);
-  // Writes P as n * n entries, without padding.
-  void (*covariance)(int n, const T* cov, T* out, T* work);
+  // Writes the mean and P without padding; either may be null.
+  void (*moments)(int n, const T* head, T* mean, T* P, T* work);
   void (*variances)(int n, const T* cov, T* out);
 
-  // Each of these three gives the lanes whose result is finite. `update` needs every r > 0.
-  Mask<T> (*predict)(int n, T* head, const T* mean, const T* F, const T* noise, T* work);
-  void (*update)(int n, T* head, const Rows<T>& rows, const T* e, Mask<T> active,
-                 Residuals<T>& out, T* work);
-  // `rows` is the transition as a measurement, and Q its dense noise.
+  Stepped<T> (*steps)(int n, T* head, const Steps<T>& steps, Likelihood<T>& likelihood, T* work);
+  // `rows` is the transition as a measurement, and Q its dense noise. Gives the finite lanes.
   Mask<T> (*smooth)(int n, T* smoothed, const T* filtered, const Rows<T>& rows, const T* Q,
                     T* work);
 
   // The parts, for diffuse and exact cases.
   void (*propagate)(int n, T* cov, const T* F, const T* noise, T* work);
-  Projection<T> (*project)(int n, const T* cov, const T* h, T* projection);
-  Absorbed<T> (*absorb)(int n, T* cov, const T* h, const T* projection, T r, Mask<T> used, T* gain,
-                        T* work);
+  T (*project)(int n, const T* cov, const T* h, T* projection);
+  Absorbed<T> (*absorb)(int n, T* cov, const T* h, const T* projection, const T& r, const Mask<T>& used, T* gain);
 };
 
 template <class S>
@@ -56,14 +53,22 @@ struct ShapeKernels {
   }
 
   [[gnu::flatten]] static void decorrelate(int n, const T* __restrict Ht,
-                                           const T* __restrict inverse, const T* __restrict present,
-                                           int count, T* __restrict h) {
+                                           const T* __restrict present,
+                                           const T* __restrict precision, Rows<T>& rows) {
     const S s(n);
-    for (int j = 0; j < count; ++j) {
-      const auto entry = [&](int k) { return inverse[j * count + k]; };
+    T *__restrict h = rows.h, *__restrict sharpness = rows.sharpness;
+    const T* __restrict inverse = rows.inverse;
+    s.zero(sharpness, 1);
+    for (int j = 0, count = rows.count, reach = 1; j < count; ++j, inverse += count) {
       s.packs(0, [&](int i) {
-        s.store(s.column(h, j) + i, s.combine(Ht, i, 0, j + 1, entry) * present[j]);
+        auto row = s.load(s.column(Ht, j) + i) * present[j];
+        for (int k = 0; k < j; ++k) row += s.load(s.column(Ht, k) + i) * inverse[k];
+        s.store(s.column(h, j) + i, row);
+        s.store(sharpness + i, s.load(sharpness + i) + row * (row * precision[j]));
       });
+      int last = s.n();
+      while (last > reach && all(s.column(Ht, j)[last - 1] == 0)) --last;
+      rows.reach[j] = reach = last;
     }
   }
 };
@@ -76,51 +81,17 @@ struct FormKernels {
     return Form::assign(S(n), cov, P, work);
   }
 
-  [[gnu::flatten]] static void covariance(int n, const T* __restrict cov, T* __restrict out,
-                                          T* work) {
-    const S s(n);
-    Scratch<S, 1, 0> P(s, work);
-    Form::expand(s, cov, P.get());
-    for (int j = 0; j < s.n(); ++j) {
-      for (int i = 0; i < s.n(); ++i) out[j * s.n() + i] = s.symmetric(P.get(), i, j);
-    }
+  [[gnu::flatten]] static void moments(int n, const T* head, T* mean, T* P, T* work) {
+    write_moments<Form>(S(n), head, mean, P, work);
   }
 
   [[gnu::flatten]] static void variances(int n, const T* cov, T* out) {
     Form::variances(S(n), cov, out);
   }
 
-  [[gnu::flatten]] static Mask<T> predict(int n, T* __restrict head, const T* __restrict mean,
-                                          const T* __restrict F, const T* __restrict noise,
-                                          T* work) {
-    const S s(n);
-    T* cov = s.column(head, 2);
-    Form::propagate(s, cov, F, noise, work);
-    s.copy(mean, 1, head);
-    s.zero(s.column(head, 1), 1);
-    T probe = Form::probe(s, cov);
-    for (int i = 0; i < s.n(); ++i) probe += mean[i];
-    return is_finite(probe);
-  }
-
-  [[gnu::flatten]] static void update(int n, T* __restrict head, const Rows<T>& given,
-                                      const T* __restrict e, Mask<T> active, Residuals<T>& out,
-                                      T* work) {
-    const S s(n);
-    const Rows<T> rows = given;
-    if constexpr (kLanes<T> == 1) active = true;  // the caller skips an empty row
-    Scratch<S, 0, 1> projection_memory(s, work);
-    T *projection = projection_memory.get(), *cov = s.column(head, 2);
-    Mask<T> imprecise{};
-    correct(s, head, s.column(head, 1), rows, e, out, work, [&](int j, T, T* gain, T* rest) {
-      const T* h = s.column(rows.h, j);
-      const Projection<T> seen = Form::project(s, cov, h, projection);
-      if constexpr (!Form::kFactored) {
-        imprecise = imprecise | (seen.variance + rows.r[j] <= seen.rounding);
-      }
-      return Form::absorb(s, cov, h, projection, rows.r[j], active, gain, rest);
-    });
-    out.imprecise = imprecise & active;
+  [[gnu::flatten]] static Stepped<T> steps(int n, T* head, const Steps<T>& steps,
+                                           Likelihood<T>& likelihood, T* work) {
+    return take_steps<Form>(S(n), head, steps, likelihood, work);
   }
 
   // P <- G P G' + C, where C is the filtered covariance given the next state. That is a
@@ -142,9 +113,9 @@ struct FormKernels {
     backward_gain(s, rows, G, [&](int j, T* gain) {
       const T* h = s.column(rows.h, j);
       const T floor = smoother_floor(s, Form::kFactored, rows, j, next, now);
-      const Mask<T> used = Form::project(s, C, h, projection).variance + rows.r[j] > floor;
+      const Mask<T> used = Form::project(s, C, h, s.n(), projection) + rows.r[j] > floor;
       if (__builtin_expect(any(used), true)) {
-        Form::absorb(s, C, h, projection, rows.r[j], used, gain, work);
+        Form::template absorb<true>(s, C, h, s.n(), projection, rows.r[j], kLanes<T> == 1 ? every_lane<T>() : used, gain);
       } else {
         s.zero(gain, 1);
       }
@@ -157,13 +128,13 @@ struct FormKernels {
     Form::propagate(S(n), cov, F, noise, work);
   }
 
-  [[gnu::flatten]] static Projection<T> project(int n, const T* cov, const T* h, T* projection) {
-    return Form::project(S(n), cov, h, projection);
+  [[gnu::flatten]] static T project(int n, const T* cov, const T* h, T* projection) {
+    return Form::project(S(n), cov, h, n, projection);
   }
 
-  [[gnu::flatten]] static Absorbed<T> absorb(int n, T* cov, const T* h, const T* projection, T r,
-                                             Mask<T> used, T* gain, T* work) {
-    return Form::absorb(S(n), cov, h, projection, r, used, gain, work);
+  [[gnu::flatten]] static Absorbed<T> absorb(int n, T* cov, const T* h, const T* projection, const T& r,
+ const Mask<T>& used, T* gain) {
+    return Form::template absorb<true>(S(n), cov, h, n, projection, r, used, gain);
   }
 };
 
@@ -181,10 +152,9 @@ Kernels<typename S::Scalar> make_kernels(int n = S::kSize) {
           Common::measure,
           Common::decorrelate,
           Often::assign,
-          Often::covariance,
+          Often::moments,
           Seldom::variances,
-          Often::predict,
-          Often::update,
+          Often::steps,
           Often::smooth,
           Seldom::propagate,
           Seldom::project,

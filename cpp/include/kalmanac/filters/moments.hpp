@@ -65,6 +65,11 @@ class Moments {
   virtual const Transition<T>& transition(const Belief<T>&, const Sample<T>&, Health<T>&) = 0;
   virtual const Observation<T>& observation(const Belief<T>&, const Sample<T>&, Health<T>&) = 0;
 
+  // Set by a model that is just x' = F x + w, or y = H x + v, with the same matrices at every step.
+  // The filter then takes F x or H x itself, and need not ask.
+  const Transition<T>* fixed_transition = nullptr;
+  const Observation<T>* fixed_observation = nullptr;
+
  protected:
   ~Moments() = default;
 };

@@ -5,6 +5,7 @@
 // parameter, `absorb`, so that diffuse and exact cases run through the same loops.
 #pragma once
 
+#include "kalmanac/filters/likelihood.hpp"
 #include "kalmanac/forms/form.hpp"
 
 namespace kalmanac {
@@ -13,50 +14,70 @@ namespace kalmanac {
 template <class T>
 struct Rows {
   int count;
-  const T* h;        // column j is row j of L^-1 H
+  T* h;        // column j is row j of L^-1 H
   const T* r;        // the variances of the new, independent noises
   const T* inverse;  // row j of L^-1 starts at j * count
+  int* reach;  // rows 0 to j, and those of H, are zero from entry reach[j] on
+  T* sharpness;  // for each state, the sum of h^2 / r over the rows
 };
 
-// The decorrelated innovations, each given those before it.
+// One entry of a measurement, after an update.
 template <class T>
-struct Residuals {
-  T* value;
-  T* variance;
-  T nis;
-  Mask<T> imprecise;  // a variance was lost in rounding
-  Mask<T> finite;
+struct Entry {
+  T innovation;  // NaN if missing
+  T filled;      // zero if missing
+  T residual;    // the decorrelated innovation, given the entries before it
+  T variance;    // of the residual
+
+  // This entry of L^-1 e, where L L' is the covariance of the innovations e that are present.
+  T whitened() const { return select(is_nan(innovation), innovation, residual / sqrt(variance)); }
 };
 
-// Moves the mean by the innovation e. absorb(j, residual, gain) updates the covariance with row j,
-// writes its gain, and returns an Absorbed.
+// A measurement and the sensor that made it.
+template <class T>
+struct Measurement {
+  const Rows<T>* rows;
+  const T* y;         // NaN where missing
+  const T* expected;  // the predicted y, or null for H x
+  const T* Ht;
+  Entry<T>* entries;  // receives the outcome
+};
+
+// Moves the mean, which is followed by its correction, and returns the NIS. Lanes outside `active`
+// are left alone. absorb(j, reach, residual, gain) updates the covariance with row j, writes its
+// gain, and returns an Absorbed.
 template <class S, class T, class Absorb>
-void correct(S s, T* __restrict mean, T* __restrict correction, const Rows<T>& rows,
-             const T* __restrict e, Residuals<T>& out, T* work, Absorb absorb) {
+T correct(S s, T* __restrict mean, const Measurement<T>& measured, const Mask<T>& active,
+          Likelihood<T>& likelihood, T* work, Absorb absorb) {
   Scratch<S, 0, 1> shift_memory(s, work), gain_memory(s, work);
   T *shift = shift_memory.get(), *gain = gain_memory.get();
+  const Rows<T>& rows = *measured.rows;
+  const T *y = measured.y, *expected = measured.expected, *Ht = measured.Ht, *inverse = rows.inverse;
+  Entry<T>* __restrict entries = measured.entries;
   s.zero(shift, 1);
   T nis{};
-  const int count = rows.count;
-  for (int j = 0; j < count; ++j) {
-    T residual = e[j];
-    for (int i = 0; i < j; ++i) residual += rows.inverse[j * count + i] * e[i];
-    if (j > 0) residual -= s.dot(s.column(rows.h, j), shift);
-    const Absorbed<T> absorbed = absorb(j, residual, gain, work);
-    s.packs(0, [&](int i) { s.store(shift + i, s.load(shift + i) + s.load(gain + i) * residual); });
-    nis += residual * absorbed.precision * residual;
-    out.value[j] = residual;
-    out.variance[j] = absorbed.variance;
+  for (int j = 0; j < rows.count; ++j, inverse += rows.count) {
+    s.with_count(rows.reach[j], [&](auto reach) {
+      const T innovation = y[j] - (expected ? expected[j] : s.dot(s.column(Ht, j), mean, 0, reach));
+      T residual = entries[j].filled = only_where(active & !is_nan(y[j]), innovation);
+      entries[j].innovation = innovation;
+      for (int i = 0; i < j; ++i) residual += inverse[i] * entries[i].filled;
+      residual -= s.dot(s.column(rows.h, j), shift, 0, reach);
+      const Absorbed<T> absorbed = absorb(j, reach, residual, gain);
+      s.packs(0, [&](int i) { s.store(shift + i, s.load(shift + i) + s.load(gain + i) * residual); });
+      nis += residual * absorbed.precision * residual;
+      entries[j].residual = residual;
+      entries[j].variance = absorbed.variance;
+      likelihood.multiply(absorbed.variance);
+    });
   }
-  typename S::Pack probe{};
+  T* correction = s.column(mean, 1);
   s.packs(0, [&](int i) {
-    const auto moved = s.load(mean + i) + s.load(shift + i);
-    s.store(mean + i, moved);
+    s.store(mean + i, s.load(mean + i) + s.load(shift + i));
     s.store(correction + i, s.load(correction + i) + s.load(shift + i));
-    probe += moved;
   });
-  out.nis = nis;
-  out.finite = is_finite(s.total(probe) + nis);
+  likelihood.squares += nis;
+  return nis;
 }
 
 // The smoother gain G, with E[x | next state] = mean + G (next state - its prediction).
@@ -102,13 +123,11 @@ Mask<T> smooth_mean(S s, T* __restrict smoothed, const T* __restrict filtered,
   Scratch<S, 0, 1> shift_memory(s, work);
   T *shift = shift_memory.get(), *correction = s.column(smoothed, 1);
   s.packs(0, [&](int i) { s.store(shift + i, s.times(G, i, correction)); });
-  typename S::Pack probe{};
   s.packs(0, [&](int i) {
     s.store(smoothed + i, s.load(filtered + i) + s.load(shift + i));
     s.store(correction + i, s.load(s.column(filtered, 1) + i) + s.load(shift + i));
-    probe += s.load(shift + i);
   });
-  return is_finite(s.total(probe));
+  return is_finite(s.sum(shift));
 }
 
 }  // namespace kalmanac

@@ -22,6 +22,12 @@ struct FactoredForm {
     }
   }
 
+  // L_jj. Where the size is fixed, the compiler drops the products with a known one.
+  template <class S, class T>
+  static T diagonal(S s, const T* cov, int j) {
+    return Weighted && S::kSize != kDynamic ? splat<T>(1) : s.column(cov, j)[j];
+  }
+
   template <class S, class T>
   static Mask<T> assign(S s, T* __restrict cov, const T* __restrict P, T* work) {
     Scratch<S, 1, 0> inverse(s, work);
@@ -39,11 +45,12 @@ struct FactoredForm {
   }
 
   template <class S, class T>
-  static void expand(S s, const T* __restrict cov, T* __restrict P) {
+  static const T* expand(S s, const T* __restrict cov, T* __restrict P) {
     for (int j = 0; j < s.n(); ++j) {
       const auto weight = [&](int k) { return weigh(s, cov, k, s.column(cov, k)[j]); };
       s.packs(j, [&](int i) { s.store(s.column(P, j) + i, s.combine(cov, i, 0, j + 1, weight)); });
     }
+    return P;
   }
 
   template <class S, class T>
@@ -72,7 +79,9 @@ struct FactoredForm {
     T* explained = explained_memory.get();  // the part of each variance already factored out
 
     for (int k = 0; k < n; ++k) {
-      const auto entry = [&](int l) { return s.column(cov, k)[l]; };
+      const auto entry = [&](int l) {
+        return S::kSize != kDynamic && l == k ? diagonal(s, cov, k) : s.column(cov, k)[l];
+      };
       s.packs(0, [&](int i) { s.store(s.column(array, k) + i, s.combine(F, i, k, n, entry)); });
     }
     s.copy(noise, n, s.column(array, n));
@@ -90,8 +99,8 @@ struct FactoredForm {
       });
       // A row that is all rounding would put its noise into the columns of L at full size.
       const Mask<T> zero = products[j] - resolution<T>(true, 8) * explained[j] <= kTiny<T>;
-      const T pivot = zero ? T{} : products[j];
-      const T inverse = zero ? T{} : 1 / products[j];
+      const T pivot = select(zero, T{}, products[j]);
+      const T inverse = select(zero, T{}, 1 / products[j]);
       const T root = Weighted ? splat<T>(1) : sqrt(pivot);
       if constexpr (Weighted) s.column(cov, n)[j] = pivot;
       s.packs(j, [&](int i) {
@@ -107,49 +116,53 @@ struct FactoredForm {
     }
   }
 
-  // projection = L'h
+  // projection = L'h, which reaches no further than h
   template <class S, class T>
-  static Projection<T> project(S s, const T* __restrict cov, const T* __restrict h,
-                               T* __restrict projection) {
+  static T project(S s, const T* __restrict cov, const T* __restrict h, int reach,
+                   T* __restrict projection) {
     T variance{};
-    for (int j = s.n() - 1; j >= 0; --j) {
-      const T* column = s.column(cov, j);
+    for (int j = reach - 1; j >= 0; --j) {
+      projection[j] = diagonal(s, cov, j) * h[j];
       if constexpr (S::kSize == kDynamic) {
-        projection[j] = s.dot(column, h, j);
-      } else {  // a few scalar products beat a sum across a register
-        projection[j] = Weighted ? h[j] : column[j] * h[j];
-        for (int i = j + 1; i < s.n(); ++i) projection[j] += column[i] * h[i];
+        projection[j] = s.dot(s.column(cov, j), h, j, reach);
+      } else {
+        for (int i = j + 1; i < reach; ++i) projection[j] += s.column(cov, j)[i] * h[i];
       }
       variance += weigh(s, cov, j, projection[j]) * projection[j];
     }
-    return {variance, T{}};
+    return variance;
   }
 
   // Bierman's update (Weighted) or Carlson's. With f = L'h, from the last column to the first:
   //   a <- a0 + D_j f_j^2,   L_j <- L_j - (f_j / a0) k,   k <- k + D_j f_j L_j (the old L_j),
   // and the column's weight shrinks by a0 / a. It starts at a0 = r and ends with the gain k / a.
-  template <class S, class T>
-  static Absorbed<T> absorb(S s, T* __restrict cov, const T*, const T* __restrict projection, T r,
-                            Mask<T> used, T* __restrict gain, T*) {
-    T total = used ? r : splat<T>(1);
-    T inverse{};  // of `total`; the first column has nothing in k to multiply
-    s.zero(gain, 1);
-    for (int j = s.n() - 1; j >= 0; --j) {
+  template <bool MayBeExact, class S, class T>
+  static Absorbed<T> absorb(S s, T* __restrict cov, const T*, int reach,
+                            const T* __restrict projection, const T& r, const Mask<T>& used,
+                            T* __restrict gain) {
+    T total = select(used, r, splat<T>(1));
+    T inverse{};  // of `total`
+    if constexpr (S::kWidth > 1) s.zero(gain, 1);
+    for (int j = reach - 1; j >= 0; --j) {
       T* column = s.column(cov, j);
-      const T f = used ? projection[j] : T{};
-      const T weighted = weigh(s, cov, j, f);
-      const T before = total, coupling = f * inverse;
-      total += weighted * f;
-      inverse = reciprocal_or_zero(total);
-      const T shrink = total <= kTiny<T> ? splat<T>(1) : before * inverse;
+      const T weighted = only_where(used, weigh(s, cov, j, projection[j]));
+      const T before = total, coupling = projection[j] * inverse;
+      total += weighted * projection[j];
+      inverse = 1 / total;
+      T shrink = before * inverse;
+      if constexpr (MayBeExact) {
+        inverse = select(total <= kTiny<T>, T{}, inverse);
+        shrink = select(total <= kTiny<T>, splat<T>(1), shrink);
+      }
       const T scale = Weighted ? splat<T>(1) : sqrt(shrink);
       if constexpr (Weighted) s.column(cov, s.n())[j] *= shrink;
       s.packs(j, [&](int i) {
-        const auto old = s.load(column + i), k = s.load(gain + i);
-        if (i + S::kWidth <= j + 1) {  // only the diagonal, where k is still zero
-          s.store(column + i, old * scale);
-          s.store(gain + i, S::kWidth == 1 ? old * weighted : k + old * weighted);
+        const auto old = s.load(column + i);
+        if (j + 1 == reach || i + S::kWidth <= j + 1) {  // k is still zero here
+          if constexpr (!Weighted) s.store(column + i, old * scale);
+          s.store(gain + i, old * weighted);
         } else {
+          const auto k = s.load(gain + i);
           s.store(column + i, (old - k * coupling) * scale);
           s.store(gain + i, k + old * weighted);
         }
@@ -161,8 +174,8 @@ struct FactoredForm {
 
   template <class S, class T>
   static T probe(S s, const T* cov) {
-    T sum{};
-    for (int j = 0; j < s.n(); ++j) sum += s.column(cov, Weighted ? s.n() : j)[j];
+    T sum = s.column(cov, Weighted ? s.n() : 0)[0];
+    for (int j = 1; j < s.n(); ++j) sum += s.column(cov, Weighted ? s.n() : j)[j];
     return sum;
   }
 };

@@ -1,16 +1,19 @@
 // A form is a way to hold a covariance P. Each one keeps it in n + 1 columns and offers:
 //
 //   assign(s, cov, P, work)              hold the dense P; returns the lanes where it is indefinite
-//   expand(s, cov, P)                    write the lower triangle of P
+//   expand(s, cov, room)                 the lower triangle of P, written to `room` if need be
 //   variances(s, cov, out)               write its diagonal
 //   propagate(s, cov, F, noise, work)    P <- F P F' + Q, with Q held in the same form
-//   project(s, cov, h, projection)       h'Ph, leaving in `projection` what `absorb` needs
-//   absorb(s, cov, h, projection, r, used, gain, work)
-//                                        condition on one measurement h'x with noise variance r;
-//                                        lanes outside `used` keep P and get a zero gain
+//   project(s, cov, h, reach, projection)
+//                                        h'Ph, leaving in `projection` what `absorb` needs
+//   absorb<MayBeExact>(s, cov, h, reach, projection, r, used, gain)
+//                                        condition on one measurement h'x with noise variance r,
+//                                        which is positive unless MayBeExact; lanes outside `used`
+//                                        keep P and get a zero gain
 //   probe(s, cov)                        a number that is finite if P is
 //
-// `s` is a Shape. No argument may overlap another. Nothing allocates or throws.
+// `s` is a Shape. The row h is zero from entry `reach` on; sensors seldom see every state.
+// No argument may overlap another. Nothing allocates or throws.
 #pragma once
 
 #include "kalmanac/core/shape.hpp"
@@ -18,12 +21,6 @@
 namespace kalmanac {
 
 enum class FormId : std::int32_t { ud, sqrt, joseph };
-
-template <class T>
-struct Projection {
-  T variance;  // h'Ph
-  T rounding;  // its error, where that can swamp a positive result
-};
 
 // The innovation variance h'Ph + r and its reciprocal; both are 1 in unused lanes.
 template <class T>

@@ -21,9 +21,8 @@ struct JosephForm {
   }
 
   template <class S, class T>
-  static void expand(S s, const T* __restrict cov, T* __restrict P) {
-    s.copy(cov, s.n(), P);
-    for (int j = 0; j < s.n(); ++j) s.column(P, j)[j] = variance(s, cov, j);
+  static const T* expand(S, const T* cov, T*) {
+    return cov;
   }
 
   template <class S, class T>
@@ -54,33 +53,28 @@ struct JosephForm {
 
   // projection = P h
   template <class S, class T>
-  static Projection<T> project(S s, const T* __restrict cov, const T* __restrict h,
-                               T* __restrict projection) {
-    s.packs(0, [&](int i) { s.store(projection + i, s.times(cov, i, h)); });
-    T scale = square(h[0]) * cov[0];
-    for (int j = 1; j < s.n(); ++j) scale += square(h[j]) * s.column(cov, j)[j];
-    return {s.dot(projection, h), resolution<T>(false, 8) * abs(scale)};
+  static T project(S s, const T* __restrict cov, const T* __restrict h, int reach,
+                   T* __restrict projection) {
+    s.packs(0, [&](int i) { s.store(projection + i, s.times(cov, i, h, reach)); });
+    return s.dot(projection, h, 0, reach);
   }
 
   // P <- (I - k h') P (I - k h')' + k r k', as A = P - k (Ph)' and then A + (r k - A h) k'.
-  template <class S, class T>
-  static Absorbed<T> absorb(S s, T* __restrict cov, const T* __restrict h,
-                            const T* __restrict projection, T r, Mask<T> used, T* __restrict gain,
-                            T*) {
-    const T total = used ? s.dot(projection, h) + r : splat<T>(1);
+  template <bool MayBeExact, class S, class T>
+  static Absorbed<T> absorb(S s, T* __restrict cov, const T* __restrict h, int reach,
+                            const T* __restrict projection, const T& r, const Mask<T>& used,
+                            T* __restrict gain) {
+    const T total = select(used, s.dot(projection, h, 0, reach) + r, splat<T>(1));
     const T inverse = 1 / total;
-    const T scale = used ? inverse : T{};
+    const T scale = only_where(used, inverse);
     s.packs(0, [&](int i) { s.store(gain + i, s.load(projection + i) * scale); });
     s.packs(0, [&](int i) {
       const auto k = s.load(gain + i);
-      for (int j = 0; j < s.n(); ++j) {
-        T* at = s.column(cov, j) + i;
-        s.store(at, s.load(at) - k * projection[j]);
-      }
-      const auto repair = k * r - s.times(cov, i, h);
+      const auto A = [&](int j) { return s.load(s.column(cov, j) + i) - k * projection[j]; };
+      auto repair = k * r;
+      for (int j = 0; j < reach; ++j) repair -= A(j) * h[j];
       for (int j = 0; j < s.n() && s.symmetric_from(j) <= i; ++j) {
-        T* at = s.column(cov, j) + i;
-        s.store(at, s.load(at) + repair * gain[j]);
+        s.store(s.column(cov, j) + i, A(j) + repair * gain[j]);
       }
     });
     s.mirror(cov);

@@ -31,7 +31,10 @@ class LinearMoments : public Moments<T> {
         work_(memory.take(work_size(kernels.n, kernels.stride))),
         step_(take_step(memory)),
         observation_(Observation<T>::take(memory, spec.measurements, kernels.stride)),
-        D_(memory.take(spec.measurements * spec.inputs)) {}
+        D_(memory.take(spec.measurements * spec.inputs)) {
+    if (!spec.continuous && !spec.B && !transition_varies()) this->fixed_transition = &step_;
+    if (!spec.D && !observation_varies()) this->fixed_observation = &observation_;
+  }
 
   void begin(const Runs<T>& runs, Belief<T>& prior) override {
     runs_ = runs;
@@ -49,7 +52,7 @@ class LinearMoments : public Moments<T> {
   const Observation<T>& observation(const Belief<T>& belief, const Sample<T>& at,
                                     Health<T>&) override {
     const int m = spec_.measurements;
-    if (spec_.H.varies() || spec_.R.varies() || spec_.D.varies()) load_observation(at.step, false);
+    if (observation_varies()) load_observation(at.step, false);
     kernels_.measure(kernels_.n, observation_.Ht, m, belief.mean(), observation_.mean);
     if (spec_.D) add_input(D_, m, at.u, observation_.mean);
     return observation_;
@@ -82,6 +85,10 @@ class LinearMoments : public Moments<T> {
   Index version_ = 0;
 
  private:
+  bool observation_varies() const {
+    return spec_.H.varies() || spec_.R.varies() || spec_.D.varies();
+  }
+
   void add_input(const T* gain, int rows, const T* u, T* out) const {
     for (int i = 0; i < rows; ++i) {
       for (int k = 0; k < spec_.inputs; ++k) out[i] += gain[i * spec_.inputs + k] * u[k];

@@ -36,9 +36,9 @@ void unit_vector(T turn, T& cosine, T& sine) {
   }
   s *= angle;
   const Bits<T> quadrant = bit_cast<Bits<T>>(shifted);
-  const auto odd = (quadrant & 1) != 0;
-  cosine = bit_cast<T>(bit_cast<Bits<T>>(odd ? s : c) ^ ((quadrant + 1) >> 1 << 63));
-  sine = bit_cast<T>(bit_cast<Bits<T>>(odd ? c : s) ^ (quadrant >> 1 << 63));
+  const Mask<T> odd = bit_cast<T>((quadrant & 1) << 62) != 0;
+  cosine = bit_cast<T>(bit_cast<Bits<T>>(select(odd, s, c)) ^ ((quadrant + 1) >> 1 << 63));
+  sine = bit_cast<T>(bit_cast<Bits<T>>(select(odd, c, s)) ^ (quadrant >> 1 << 63));
 }
 
 }  // namespace detail

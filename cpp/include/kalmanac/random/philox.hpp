@@ -14,24 +14,25 @@ struct PhiloxWords {
 namespace detail {
 
 // The 64-bit product of the low 32 bits of `a` and of `b`.
-template <class U>
-U wide_product(U a, std::uint32_t b) {
-  if constexpr (false) {
+inline std::uint64_t wide_product(std::uint64_t a, std::uint32_t b) { return (a & 0xFFFFFFFFu) * b; }
+
+template <int W, int K>
+KALMANAC_INLINE auto wide_product(const Simd<std::uint64_t, W, K>& a, std::uint32_t b) {
+  using U = Simd<std::uint64_t, W, K>;
+  using Value = typename U::Value;
+  const auto product = [&](Value x) {
 #if defined(__AVX512F__)
-  } else if constexpr (sizeof(U) == 64) {
-    return bit_cast<U>(_mm512_maskz_mul_epu32(0xFF, bit_cast<__m512i>(a), _mm512_set1_epi64(b)));
+    if constexpr (W == 8) return (Value)_mm512_maskz_mul_epu32(0xFF, (__m512i)x, _mm512_set1_epi64(b));
 #endif
 #if defined(__AVX2__)
-  } else if constexpr (sizeof(U) == 32) {
-    return bit_cast<U>(_mm256_mul_epu32(bit_cast<__m256i>(a), _mm256_set1_epi64x(b)));
+    if constexpr (W == 4) return (Value)_mm256_mul_epu32((__m256i)x, _mm256_set1_epi64x(b));
 #endif
 #if defined(__SSE2__)
-  } else if constexpr (sizeof(U) == 16) {
-    return bit_cast<U>(_mm_mul_epu32(bit_cast<__m128i>(a), _mm_set1_epi64x(b)));
+    if constexpr (W == 2) return (Value)_mm_mul_epu32((__m128i)x, _mm_set1_epi64x(b));
 #endif
-  } else {
-    return (a & 0xFFFFFFFFu) * std::uint64_t{b};
-  }
+    return (x & 0xFFFFFFFFu) * std::uint64_t{b};
+  };
+  KALMANAC_PARTS(U, product(a.part[k]));
 }
 
 }  // namespace detail
