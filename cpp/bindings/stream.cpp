@@ -143,7 +143,8 @@ PyObject* get_moment(PyObject* self, void*) {
   return guarded([&] {
     Opened& open = opened(self);
     const npy_intp shape[2] = {open.model.states, open.model.states};
-    auto array = py::reinterpret_steal<py::object>(PyArray_SimpleNew(Dimensions, shape, NPY_DOUBLE));
+    auto array =
+        py::reinterpret_steal<py::object>(PyArray_SimpleNew(Dimensions, shape, NPY_DOUBLE));
     if (!array) throw py::error_already_set();
     auto* out = static_cast<double*>(PyArray_DATA(reinterpret_cast<PyArrayObject*>(array.ptr())));
     Dimensions == 1 ? open.stream->mean(out) : open.stream->covariance(out);
@@ -201,10 +202,10 @@ void open_stream(py::handle self, py::handle engine, py::object model, py::objec
     stream->resume(positions_of<const double, const Index>(start),
                    static_cast<FormId>(start["form"].cast<int>()));
   }
-  delete std::exchange(slot_of(self),
-                       new Opened{model, filter, spec, std::vector<double>(spec.measurements),
-                                  std::vector<double>(spec.inputs), std::move(stream),
-                                  takes_interval});
+  delete std::exchange(
+      slot_of(self),
+      new Opened{model, filter, spec, std::vector<double>(spec.measurements),
+                 std::vector<double>(spec.inputs), std::move(stream), takes_interval});
 }
 
 py::dict report(py::handle self) {
@@ -214,8 +215,7 @@ py::dict report(py::handle self) {
   for (int j = 0; j < now.size; ++j) innovation.mutable_at(j) = opened(self).stream->innovation(j);
   return py::dict("sample"_a = now.sample, "rejections"_a = now.rejections, "t"_a = now.t,
                   "loglik"_a = now.loglik, "nis"_a = now.nis, "rejected"_a = now.rejected,
-                  "anchored"_a = now.anchored,
-                  "innovation"_a = innovation);
+                  "anchored"_a = now.anchored, "innovation"_a = innovation);
 }
 
 py::tuple smooth_window(py::handle self) {

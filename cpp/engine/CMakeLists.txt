@@ -24,9 +24,10 @@ function(add_engine isa)
   install(TARGETS ${module} DESTINATION kalmanac)
 endfunction()
 
-add_engine(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+  add_engine(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=256)
   add_engine(avx2 -mavx2 -mfma)
-  add_engine(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw
-             -mprefer-vector-width=256)
+  add_engine(baseline -DKALMANAC_FALLBACK)
+else()
+  add_engine(baseline)
 endif()

@@ -6,19 +6,27 @@
 namespace kalmanac::target {
 namespace {
 
+#ifdef KALMANAC_FALLBACK  // few processors get this engine, so it is built for a short build
+constexpr int kLargestFixedSize = 0;
+#else
 constexpr int kLargestFixedSize = 4;
+#endif
 
 // Up to three registers, a whole column is one pack; longer ones go two registers at a time.
 template <class Form>
 Kernels<double> larger(Single, int n) {
   const int stride = Single::padded(n);
-  if constexpr (kPackRegister == 4) {
-    if (stride == 8) return make_kernels<Form, Shape<double, kDynamic, Pack<2>, 8>, Single>(n);
+  if constexpr (kLargestFixedSize == 0) {
+    return make_kernels<Form, Single>(n);
+  } else {
+    if constexpr (kPackRegister == 4) {
+      if (stride == 8) return make_kernels<Form, Shape<double, kDynamic, Pack<2>, 8>, Single>(n);
+    }
+    if (stride == 3 * kPackRegister) {
+      return make_kernels<Form, Shape<double, kDynamic, Pack<3>, 3 * kPackRegister>, Single>(n);
+    }
+    return make_kernels<Form, Shape<double, kDynamic, Pack<2>>, Single>(n);
   }
-  if (stride == 3 * kPackRegister) {
-    return make_kernels<Form, Shape<double, kDynamic, Pack<3>, 3 * kPackRegister>, Single>(n);
-  }
-  return make_kernels<Form, Shape<double, kDynamic, Pack<2>>, Single>(n);
 }
 
 template <class Form>

@@ -22,9 +22,9 @@ std::shared_ptr<Moments<typename S::Scalar>> select_moments(
   return std::make_shared<LinearMoments<T>>(model, kernels, memory);
 }
 
-#define KALMANAC_INSTANTIATE(S)                                                            \
-  template Kernels<S::Scalar> select_kernels<S>(FormId, int);                              \
-  template std::shared_ptr<Moments<S::Scalar>> select_moments<S>(                          \
+#define KALMANAC_INSTANTIATE(S)                                   \
+  template Kernels<S::Scalar> select_kernels<S>(FormId, int);     \
+  template std::shared_ptr<Moments<S::Scalar>> select_moments<S>( \
       const ModelSpec&, const FilterSpec&, const Kernels<S::Scalar>&, Memory<S::Scalar>&);
 
 KALMANAC_INSTANTIATE(target::Single)

@@ -29,6 +29,7 @@ Kernels<typename S::Scalar> kernels_for(int n);
 void run_series(const ModelSpec&, const FilterSpec&, const SeriesJob&, bool in_lanes);
 Stream* open_stream(const ModelSpec&, const FilterSpec&, int lag);
 void simulate(const ModelSpec&, const SimulationJob&);
-void discretise(const ModelSpec&, Index run, Index step, double dt, double* F, double* B, double* Q);
+void discretise(const ModelSpec&, Index run, Index step, double dt, double* F, double* B,
+                double* Q);
 
 }  // namespace kalmanac::target

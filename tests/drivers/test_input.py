@@ -4,10 +4,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from support.problems import streamed, unit_model
 
 import kalmanac as km
 from kalmanac.core import _progress
+from support.problems import streamed, unit_model
 
 Y = np.array([[1.0, 2], [np.nan, 4], [5, 6]])
 MASKED = np.ma.array([[1, 2], [99, 4], [5, 6]], mask=np.isnan(Y))

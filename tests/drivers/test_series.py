@@ -6,9 +6,9 @@ import threading
 
 import numpy as np
 import pytest
-from support.problems import close, random_covariance, random_model, unit_model, with_gaps
 
 import kalmanac as km
+from support.problems import close, random_covariance, random_model, unit_model, with_gaps
 
 
 @pytest.fixture
@@ -79,7 +79,9 @@ def test_a_failed_run_is_flagged_and_harms_no_other(rng, form, isa):
 
 
 def test_overflow_in_a_gap_is_an_error(form):
-    with pytest.raises(km.NumericalError, match="predicted mean or covariance overflowed at sample 2"):
+    with pytest.raises(
+        km.NumericalError, match="predicted mean or covariance overflowed at sample 2"
+    ):
         km.KalmanFilter(unit_model(F=1e100), form=form).filter([np.nan] * 9)
 
 
@@ -98,6 +100,14 @@ def test_an_output_too_large_for_memory_is_refused():
         km.KalmanFilter(unit_model()).filter(y)
     with pytest.raises(MemoryError, match="fewer runs"):
         unit_model().simulate(10**6, runs=10**6)
+
+
+def test_a_large_result_keeps_its_memory_while_any_view_of_it_lives():
+    kf, y = km.KalmanFilter(unit_model()), np.ones((32, 70_000, 1))
+    view = kf.filter(y, keep="mean").mean[5, -3:]
+    for scale in (2, 3):  # the second of these reuses the memory of the first
+        close(kf.filter(scale * y, keep="mean").mean[:, -1], np.full((32, 1), scale))
+    close(view, np.ones((3, 1)))
 
 
 def python(code, **environment):

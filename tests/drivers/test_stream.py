@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from support.problems import close, random_model, streamed, unit_model, with_gaps
 
 import kalmanac as km
+from support.problems import close, random_model, streamed, unit_model, with_gaps
 
 
 @pytest.fixture

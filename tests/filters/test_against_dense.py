@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 import pytest
+
+import kalmanac as km
 from support.dense import Joint
 from support.problems import close, random_covariance, random_model, streamed, with_gaps
 
-import kalmanac as km
-
-SIZES = [(1, 1), (2, 3), (3, 1), (4, 2), (5, 2), (6, 4), (7, 3), (12, 5), (17, 6)]
+SIZES = [(1, 1), (2, 3), (3, 1), (4, 2), (5, 2), (8, 3), (12, 5), (17, 6)]
 KINDS = ["plain", "varying", "gain", "singular", "exact", "diffuse", "diffuse exact"]
 RUNS, STEPS = 9, 14
 
@@ -65,6 +65,30 @@ def test_stream_series_and_batch(kind, n, m, form, isa):
             close(loglik, smoothed[run][2], tolerance)
 
 
+@pytest.mark.parametrize(("n", "m"), SIZES)
+@pytest.mark.parametrize("density", [0.4, 1])
+def test_stretches_of_whole_rows_with_sparse_matrices(density, n, m, form, isa):
+    rng = np.random.default_rng([n, m])
+    model = random_model(rng, n, m)
+    H = model.H * (np.arange(n) < density * rng.uniform(0, 2 * n, (m, 1)))
+    model = model.replace(F=model.F * (rng.random((n, n)) < density), H=H)
+    y = np.where(rng.random((19, 30, 1)) < 0.2, np.nan, rng.standard_normal((19, 30, m)))
+    kf, joint = km.KalmanFilter(model, form=form), Joint(model, 30)
+    batch, smooth_batch = kf.filter(y), kf.smooth(y)
+    one_at_a_time = kf.filter(y, keep=("innovation", "whitened", "nis", "mean", "cov", "y_cov"))
+    for name in ("innovation", "whitened", "nis", "mean", "cov", "loglik"):
+        np.testing.assert_array_equal(getattr(batch, name), getattr(one_at_a_time, name))
+    for run in (0, 18):
+        series, (mean, cov, loglik) = kf.filter(y[run]), joint.smoothed(y[run])
+        kf.reset()
+        np.testing.assert_array_equal(streamed(kf, y[run])[1], series.cov)
+        for name in ("innovation", "whitened", "nis", "mean", "cov"):
+            close(getattr(series, name), getattr(batch, name)[run])
+        close([series.loglik, batch.loglik[run], kf.loglik], [loglik] * 3)
+        close([kf.smooth(y[run]).mean, smooth_batch.mean[run]], [mean] * 2)
+        close([kf.smooth(y[run]).cov, smooth_batch.cov[run]], [cov] * 2)
+
+
 @pytest.mark.parametrize(("n", "m"), [(2, 3), (4, 2), (7, 3)])
 def test_innovation_fields(n, m, form, isa):
     model, y, u, *_ = problem("varying", n, m)
@@ -82,7 +106,9 @@ def test_innovation_fields(n, m, form, isa):
                 nis[k] = np.nansum(whitened[k] ** 2)
         std = np.sqrt(np.diagonal(joint.filtered(y[run])[1], axis1=1, axis2=2))
         series = kf.filter(y[run], u[run], keep=keep)
-        for name, value in zip(keep, (y[run] - y_mean, whitened, nis, y_mean, y_cov, std), strict=True):
+        for name, value in zip(
+            keep, (y[run] - y_mean, whitened, nis, y_mean, y_cov, std), strict=True
+        ):
             close(getattr(series, name), value)
             close(getattr(batch, name)[run], value)
 

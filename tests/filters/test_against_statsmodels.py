@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
-from support.problems import close, random_model, with_gaps
 
 import kalmanac as km
+from support.problems import close, random_model, with_gaps
+
+pytestmark = pytest.mark.filterwarnings("ignore:The univariate filtering approach")
 
 
 def peer(model, y):
@@ -69,6 +71,5 @@ def test_arma_without_measurement_noise(parameters, form):
     model = from_peer(arma.ssm, P0=theirs.predicted_state_cov[..., 0])
     smooth = km.KalmanFilter(model, form=form).smooth(y)
     close(smooth.loglik, theirs.llf)
-    tolerance = 1e-4 if form == "joseph" else 1e-7
-    close(smooth.mean, theirs.smoothed_state.T, tolerance)
-    close(smooth.cov, theirs.smoothed_state_cov.T, tolerance)
+    close(smooth.mean, theirs.smoothed_state.T, 1e-7)
+    close(smooth.cov, theirs.smoothed_state_cov.T, 1e-7)

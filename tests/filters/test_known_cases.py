@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
-from support.problems import close, nile, streamed, unit_model
 
 import kalmanac as km
+from support.problems import close, nile, streamed, unit_model
 
 
 def moments(kf):
@@ -53,10 +53,10 @@ def test_partly_missing_row(y, R, mean, form):
 
 def test_ragged_batch(form, isa):
     kf = km.KalmanFilter(unit_model(F=0.9), form=form)
-    runs = [[1.0, 2, 0.5], [3.0, 1, -1, 2, 4], [2.0]]
+    runs = [[1.0, 2, 0.5], [3.0, 1, -1, 2, 4], [2.0]] * 2
     y = np.array([run + [np.nan] * (5 - len(run)) for run in runs])[..., None]
     for method in (kf.filter, kf.smooth):
-        padded, ragged = method(y), method(y, lengths=[3, 5, 1])
+        padded, ragged = method(y), method(y, lengths=[3, 5, 1] * 2)
         for i, run in enumerate(runs):
             alone = method(run)
             for batch in (padded, ragged):
@@ -79,13 +79,19 @@ def test_step_k_of_a_matrix_leads_from_sample_k(form):
     model = unit_model(F=[[[2]], [[3]]], Q=[[[10]], [[100]]], x0=1)
     kf, y = km.KalmanFilter(model, form=form), [np.nan] * 3
     filtered, smoothed = kf.filter(y), kf.smooth(y)
-    for mean, cov in ((filtered.mean, filtered.cov), (smoothed.mean, smoothed.cov), streamed(kf, y)):
+    for mean, cov in (
+        (filtered.mean, filtered.cov),
+        (smoothed.mean, smoothed.cov),
+        streamed(kf, y),
+    ):
         close(mean.ravel(), [1, 2, 6])
         close(cov.ravel(), [1, 14, 226])
 
 
 def test_one_long_prediction_equals_two_short(form):
-    model = km.LinearModel.continuous(F=[[0, 1], [-4, -0.3]], H=[1, 0], Q=[0, 2], R=1, P0=1, x0=[1, 2])
+    model = km.LinearModel.continuous(
+        F=[[0, 1], [-4, -0.3]], H=[1, 0], Q=[0, 2], R=1, P0=1, x0=[1, 2]
+    )
     once, twice = km.KalmanFilter(model, form=form), km.KalmanFilter(model, form=form)
     once.predict(dt=0.4)
     twice.predict(dt=0.2)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from support.problems import close, random_model, unit_model
 
 import kalmanac as km
+from support.problems import close, random_model, unit_model
 
 
 @pytest.mark.parametrize("units", [1.0, 1e-30, 1e30])

@@ -3,9 +3,9 @@ import pickle
 
 import numpy as np
 import pytest
-from support.problems import close, unit_model
 
 import kalmanac as km
+from support.problems import close, unit_model
 
 PAIR = {"F": np.eye(2), "H": [1, 0]}
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support.dense import Joint
-from support.problems import close, random_covariance, random_model, unit_model
 
 import kalmanac as km
+from support.dense import Joint
+from support.problems import close, random_covariance, random_model, unit_model
 
 
 def test_draws_have_the_joint_distribution_of_the_model(isa):
@@ -34,7 +34,9 @@ def test_normals_have_the_right_shape_and_tails_and_no_correlation(isa):
 def test_a_run_depends_only_on_the_seed_and_its_number(isa):
     model = random_model(np.random.default_rng(0), 3, 2)
     many = model.simulate(400, runs=101, seed=7, threads=4)
-    np.testing.assert_array_equal(model.simulate(300, runs=13, seed=7, threads=1).y, many.y[:13, :300])
+    np.testing.assert_array_equal(
+        model.simulate(300, runs=13, seed=7, threads=1).y, many.y[:13, :300]
+    )
     np.testing.assert_array_equal(model.simulate(400, seed=7).x, many.x[0])
     assert not np.isin(model.simulate(400, seed=8).y, many.y).any()
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
-from support.problems import close, nile, random_model, unit_model, with_gaps
 
 import kalmanac as km
+from support.problems import close, nile, random_model, unit_model, with_gaps
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,5 @@
 """Turns what users pass into checked numbers and float arrays."""
 
-import math
 import numbers
 import sys
 from decimal import Decimal
@@ -100,15 +99,6 @@ def as_probability(name: str, value: Any) -> float:
     if not 0 < number < 1:
         raise ValueError(f"{name} is {value}; expected a probability between 0 and 1, such as 0.99")
     return number
-
-
-def aligned_empty(shape: tuple[int, ...]) -> Floats:
-    """An array that starts on a cache line, so that no SIMD store straddles two."""
-    size = math.prod(shape)
-    if size < 4096:
-        return np.empty(shape)
-    block = np.empty(size + 7)
-    return block[-block.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
 def read_only(array: _Array) -> _Array:

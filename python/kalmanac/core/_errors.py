@@ -53,7 +53,7 @@ _MISUSE = {
     Status.INFINITE_MEASUREMENT: "y is infinite {where}; expected a number, or NaN if missing",
     Status.INPUT_NEEDED: "the model has inputs, but no u was given {where}",
     Status.INTERVAL_NEEDED: (
-        "the time step is unknown {where}; pass t= to step or dt= to predict, or give the model a dt"
+        "the time step is unknown {where}; pass t= to step, dt= to predict, or dt= to the model"
     ),
     Status.TIME_REVERSED: "time runs backwards {where}; t must not fall, nor dt be negative",
     Status.TIME_MISMATCH: (

@@ -15,7 +15,14 @@ from ._setup import Setup
 
 
 def forecast(
-    setup: Setup, final: State, past: Labels, steps: Any, u: Any, t: Any, threads: Any, progress: bool
+    setup: Setup,
+    final: State,
+    past: Labels,
+    steps: Any,
+    u: Any,
+    t: Any,
+    threads: Any,
+    progress: bool,
 ) -> Forecast:
     steps = None if steps is None else as_count("steps", steps)
     log = read_log(setup.model, u=u, t=t, steps=steps, start=final)

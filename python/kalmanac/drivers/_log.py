@@ -64,7 +64,9 @@ def _as_lengths(value: Any, batch: int | None, steps: int) -> NDArray[np.int64]:
     lengths = as_floats("lengths", value.values if isinstance(value, PerRun) else value)
     if batch is None or lengths.shape != (batch,):
         runs = "y is not a batch" if batch is None else f"there are {batch} runs"
-        raise ValueError(f"lengths has shape {lengths.shape}, but {runs}; expected one for each run")
+        raise ValueError(
+            f"lengths has shape {lengths.shape}, but {runs}; expected one for each run"
+        )
     valid = (lengths >= 1) & (lengths <= steps) & (lengths == np.floor(lengths))
     if not valid.all():
         run = int(np.argmin(valid))
@@ -98,7 +100,7 @@ def _require_order(times: Floats, used: NDArray[np.bool_] | None, start: State |
 
 def _require_used_finite(name: str, rows: Floats, used: NDArray[np.bool_] | None) -> None:
     if used is not None and len(rows) == 1:
-        used = used.any(axis=0, keepdims=True)
+        used = np.asarray(used.any(axis=0, keepdims=True))
     index = (0 if len(rows) == 1 else slice(None), slice(None), 0 if name == "t" else slice(None))
     require_finite(name, rows[index], None if used is None else used[index])
 
@@ -116,7 +118,11 @@ def read_log(
 ) -> Log:
     """Without `y`, the length is `steps`, or else that of `t` or `u`."""
     arrays: dict[str, Floats] = {}
-    counts = {"runs": runs, "the model": model._runs, "start": None if start is None else start._runs}
+    counts = {
+        "runs": runs,
+        "the model": model._runs,
+        "start": None if start is None else start._runs,
+    }
     index, names = None, model.measurements
     if y is not None:
         m = model.n_measurements

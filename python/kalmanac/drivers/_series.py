@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
-from ..core import _engine
-from ..core._arrays import aligned_empty
+from ..core import _buffers, _engine
 from ..core._errors import NumericalError, error_for, warn
 from ..core._progress import Progress
 from ..core._resources import require_memory
@@ -72,7 +71,7 @@ def run_series(
     model, engine, runs = setup.model, _engine.current, log.runs
     n, m, threads = model.n_states, model.n_measurements, as_threads(threads)
     in_lanes = (
-        runs > max(1, engine.lanes // 4)
+        runs > engine.lanes // 8 + 1
         and n <= _MOST_STATES_IN_LANES
         and m <= _MOST_MEASUREMENTS_IN_LANES
     )
@@ -93,7 +92,7 @@ def run_series(
     require_memory(8 * (stored + working), "the result", advice)
 
     records = {
-        name: np.zeros(shape, bool) if name == "rejected" else aligned_empty(shape)
+        name: np.zeros(shape, bool) if name == "rejected" else _buffers.empty(shape)
         for name, shape in shapes.items()
     }
     final: dict[str, Any] = {name: np.zeros(shape) for name, shape in final_shapes.items()}
@@ -115,7 +114,7 @@ def run_series(
     if log.u is None:
         final["u"][:] = np.nan
     errors = judge(final, log)
-    state = State._from_arrays(final, setup.form, log.batch, log.origin, model.time_unit)
+    state = State._from_arrays(final, setup.working_form, log.batch, log.origin, model.time_unit)
     if log.batch is None:
         single = {name: array[0] for name, array in records.items()}
         return Outcome(single, state, float(final["loglik"][0]), False, errors)
@@ -138,5 +137,7 @@ def judge(verdicts: dict[str, Any], log: Log) -> dict[int, Exception]:
             raise error
     if errors:
         first = next(iter(errors.values()))
-        warn(f"{len(errors)} of {log.batch} runs failed, and are flagged in .failed; first, {first}")
+        warn(
+            f"{len(errors)} of {log.batch} runs failed, and are flagged in .failed; first, {first}"
+        )
     return errors

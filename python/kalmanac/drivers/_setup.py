@@ -27,6 +27,11 @@ class Setup:
         if self.gate is not None:
             object.__setattr__(self, "gate", as_probability("gate", self.gate))
 
+    @property
+    def working_form(self) -> str:
+        """Without measurement noise, the Joseph form cannot tell a zero variance from rounding."""
+        return "ud" if self.form == "joseph" and self.model._exact else self.form
+
     def gate_limits(self, size: int) -> Floats | None:
         """Entry d is the largest NIS accepted with d degrees of freedom."""
         if self.gate is None:
@@ -39,7 +44,7 @@ class Setup:
     @functools.cached_property
     def spec(self) -> _core.FilterSpec:
         gate = self.gate_limits(self.model.n_measurements)
-        return _core.FilterSpec({"form": FORMS.index(self.form), "gate": gate})
+        return _core.FilterSpec({"form": FORMS.index(self.working_form), "gate": gate})
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "spec"}
@@ -50,7 +55,7 @@ class Setup:
             raise TypeError(f"start is a {type(start).__name__}; expected an Estimate or its final")
         if state is not None and state.mean.shape[-1] != self.model.n_states:
             raise ValueError(
-                f"start has {state.mean.shape[-1]} states; expected the model's {self.model.n_states}"
+                f"start has {state.mean.shape[-1]} states; the model has {self.model.n_states}"
             )
         dated = state is not None and state._origin is not None
         if state is not None and dated and state._time_unit != self.model.time_unit:

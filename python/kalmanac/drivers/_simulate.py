@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from ..core import _engine
+from ..core import _buffers, _engine
 from ..core._arrays import as_count
 from ..core._progress import Progress
 from ..core._resources import require_memory
@@ -35,7 +35,7 @@ def simulate(
 ) -> Simulation:
     if isinstance(model.P0, str):
         raise ValueError(
-            'P0 is "diffuse", which cannot be drawn from; simulate model.replace(P0=0) to start at x0'
+            'P0 is "diffuse", which cannot be drawn from; use model.replace(P0=0) to start at x0'
         )
     steps = None if steps is None else as_count("steps", steps, most=_COUNTER_LIMIT)
     runs = None if runs is None else as_count("runs", runs, most=_COUNTER_LIMIT)
@@ -43,9 +43,11 @@ def simulate(
     log = read_log(model, u=u, t=t, steps=steps, runs=runs)
     n, m = model.n_states, model.n_measurements
     require_memory(
-        8 * log.runs * log.steps * (n + m), "the simulation", "ask for fewer runs or steps at a time"
+        8 * log.runs * log.steps * (n + m),
+        "the simulation",
+        "ask for fewer runs or steps at a time",
     )
-    x, y = np.empty((log.runs, log.steps, n)), np.empty((log.runs, log.steps, m))
+    x, y = _buffers.empty((log.runs, log.steps, n)), _buffers.empty((log.runs, log.steps, m))
     out = {"x": x, "y": y} | empty_verdicts(log.runs)
     with Progress("simulating", progress) as report:
         engine = _engine.current.capsule

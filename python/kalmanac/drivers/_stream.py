@@ -115,7 +115,9 @@ class StreamingFilter(_core.Stream):
         y, u = self._plain_measurement(y), self._plain_input(u)
         if t is not None:
             anchored = self._origin is not None and self._anchored()
-            times, origin = as_times(t, self._setup.model.time_unit, self._origin if anchored else None)
+            times, origin = as_times(
+                t, self._setup.model.time_unit, self._origin if anchored else None
+            )
             t = as_number("t", times)
             if anchored or self._anchored():
                 require_same_kind(origin, self._origin)
@@ -165,7 +167,9 @@ class StreamingFilter(_core.Stream):
         """Checking a covariance takes far longer than an update, so known sensors are kept."""
         if R is None:
             raise ValueError("H was given without R; expected the other sensor's noise as well")
-        arrays = [as_floats(name, value) for name, value in (("H", H), ("R", R)) if value is not None]
+        arrays = [
+            as_floats(name, value) for name, value in (("H", H), ("R", R)) if value is not None
+        ]
         key = tuple((array.shape, array.tobytes()) for array in arrays)
         if key not in self._sensors:
             if len(self._sensors) >= _MOST_REMEMBERED_SENSORS:

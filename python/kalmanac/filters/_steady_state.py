@@ -1,6 +1,9 @@
 """The fixed point of the Riccati recursion."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ..core._arrays import Floats, Immutable
 from ..core._errors import NumericalError
@@ -56,7 +59,11 @@ def solve_steady_state(model: LinearModel) -> SteadyState:
     x, y = _scales(F, H, Q, R)
     F, H, Q, R = F * x / x[:, None], H * x / y[:, None], Q / x / x[:, None], R / y / y[:, None]
     try:
-        P = solve_discrete_are(F.T, H.T, (Q + Q.T) / 2, (R + R.T) / 2) if Q.any() or _grows(F) else Q
+        P = (
+            solve_discrete_are(F.T, H.T, (Q + Q.T) / 2, (R + R.T) / 2)
+            if Q.any() or _grows(F)
+            else Q
+        )
     except (np.linalg.LinAlgError, ValueError) as error:
         raise _unsolvable() from error
     S = H @ P @ H.T + R
@@ -78,10 +85,12 @@ def _grows(F: Floats) -> bool:
     return bool(np.abs(np.linalg.eigvals(F)).max() > 1 + 1e-6)
 
 
-def _settles(F: Floats, A: Floats, P: Floats, Q: Floats) -> bool:
+def _settles(F: Floats, A: Floats, P: NDArray[Any], Q: Floats) -> bool:
     """A huge P also leaves a small relative residual, so check that Q registers beside it."""
-    return not _grows(F @ A) and bool(np.diag(P).min() >= -1e-9) and (
-        not Q.any() or np.abs(P).max() < 1e13 * np.abs(Q).max()
+    return (
+        not _grows(F @ A)
+        and bool(np.diag(P).min() >= -1e-9)
+        and (not Q.any() or np.abs(P).max() < 1e13 * np.abs(Q).max())
     )
 
 

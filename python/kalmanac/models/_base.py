@@ -161,7 +161,9 @@ class StateSpaceModel(Immutable):
 
     def _spec_parts(self) -> dict[str, Any]:
         parts = self._parts | {"Q": self._noise}
-        varying = [(p.steps, name in self._TRANSITION_PARTS) for name, p in parts.items() if p.steps]
+        varying = [
+            (p.steps, name in self._TRANSITION_PARTS) for name, p in parts.items() if p.steps
+        ]
         default_dt = np.nan if self.is_continuous else 1.0
         sources: dict[str, Any] = {name: part.source() for name, part in parts.items()}
         return sources | {

@@ -25,7 +25,7 @@ def kinematic(order: int = 1, axes: int = 1, *, Q: Any, R: Any, **rest: Any) -> 
     n = (order + 1) * axes
     kinds = [_DERIVATIVES[k] if k < 4 else f"derivative{k}" for k in range(order + 1)]
     suffixes = [""] if axes == 1 else [f"_{'xyz'[i] if axes <= 3 else i}" for i in range(axes)]
-    defaults = {
+    defaults: dict[str, Any] = {
         "H": np.eye(axes, n),
         "states": [kind + suffix for kind in kinds for suffix in suffixes],
     }

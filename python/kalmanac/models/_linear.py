@@ -118,8 +118,8 @@ class LinearModel(StateSpaceModel):
         _core.discretise(_engine.current.capsule, self._spec, interval, out)
         if not all(np.isfinite(values).all() for values in out.values()):
             raise NumericalError(f"exp(F dt) overflowed for dt = {interval:g}")
-        stepped = {name: derived(name, values, *used).given() for name, values in out.items()}
-        return LinearModel(**(super()._arguments() | stepped | {"G": None}))
+        stepped: dict[str, Any] = {name: derived(name, values, *used).given() for name, values in out.items()}
+        return LinearModel(**(super()._arguments() | stepped | dict.fromkeys(["G"])))
 
     def _arguments(self) -> dict[str, Any]:
         clock = {"dt": self.dt, "time_unit": self.time_unit} if self.is_continuous else {}

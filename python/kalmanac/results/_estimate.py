@@ -164,7 +164,9 @@ class Estimate(Immutable):
             if name in stored:
                 columns += named_columns(labels.measurements, suffix, self._records[name])
         flags = ("nis", "rejected") if self._setup.gate else ("nis",)
-        return labels.frame(columns + [(name, self._records[name]) for name in flags if name in stored])
+        return labels.frame(
+            columns + [(name, self._records[name]) for name in flags if name in stored]
+        )
 
     def plot(
         self,
@@ -206,4 +208,4 @@ class Estimate(Immutable):
             rows["rejected rows"] = str(self.rejected.sum())
         rows["stored"] = ", ".join(self._records) or "nothing per sample"
         lines = [f"  {name:<16}{value}" for name, value in rows.items()]
-        return "\n".join([f"{kind} estimate: {size}, {self._setup.form} form", *lines])
+        return "\n".join([f"{kind} estimate: {size}, {self._setup.working_form} form", *lines])

@@ -69,7 +69,9 @@ class Labels:
             return later[1:].rename(index.name)
         if is_pandas(index, "DatetimeIndex") and (spacing := index.freq or index.inferred_freq):
             pandas = optional_module("pandas", "an index")
-            return pandas.date_range(index[-1], periods=steps + 1, freq=spacing, name=index.name)[1:]
+            return pandas.date_range(index[-1], periods=steps + 1, freq=spacing, name=index.name)[
+                1:
+            ]
         values = np.asarray(index)
         if len(values) < 2 or values.dtype.kind not in "fiuMm":
             return None

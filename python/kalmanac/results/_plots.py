@@ -20,7 +20,9 @@ def choose(names: tuple[str, ...], wanted: Iterable[int | str] | int | str | Non
         if isinstance(entry, str) and entry not in names:
             raise ValueError(f"there is no {entry!r} to plot; expected one of {names}")
         is_name = isinstance(entry, str)
-        chosen.append(names.index(entry) if is_name else as_count("index", entry, 0, len(names) - 1))
+        chosen.append(
+            names.index(entry) if is_name else as_count("index", entry, 0, len(names) - 1)
+        )
     return chosen
 
 

@@ -16,7 +16,8 @@ class Memory {
   // The same for `count` objects of a plain type.
   template <class Plain>
   Plain* take_as(int count) {
-    const auto entries = (sizeof(Plain) * static_cast<std::size_t>(count) + sizeof(T) - 1) / sizeof(T);
+    const auto entries =
+        (sizeof(Plain) * static_cast<std::size_t>(count) + sizeof(T) - 1) / sizeof(T);
     auto* objects = reinterpret_cast<Plain*>(take(static_cast<int>(entries)));
     for (int i = 0; i < count; ++i) new (objects + i) Plain{};
     return objects;

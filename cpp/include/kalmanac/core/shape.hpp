@@ -46,11 +46,19 @@ class Shape {
   }
 
   static Pack load(const T* at) {
-    if constexpr (W == 1) { return *at; } else { return P::load(at); }
+    if constexpr (W == 1) {
+      return *at;
+    } else {
+      return P::load(at);
+    }
   }
 
   static void store(T* at, const Pack& value) {
-    if constexpr (W == 1) { *at = value; } else { value.store(at); }
+    if constexpr (W == 1) {
+      *at = value;
+    } else {
+      value.store(at);
+    }
   }
 
   // Calls visit(i) with the first row of each pack that holds a row from `first` on.
@@ -65,9 +73,9 @@ class Shape {
 
   // Copies the n entries of one column.
   void unpad(const T* from, T* to) const {
-    int i = 0;
-    for (; (N == kDynamic || N >= W) && i + W <= n(); i += W) store(to + i, load(from + i));
-    for (; i < n(); ++i) to[i] = from[i];
+    const int whole = n() / W * W;
+    for (int i = 0; i < whole; i += W) store(to + i, load(from + i));
+    for (int i = whole; i < n(); ++i) to[i] = from[i];
   }
 
   void zero(T* to, int columns) const {
@@ -77,10 +85,15 @@ class Shape {
   // The pack at row i of the sum of column(k) * weight(k), for first <= k < last.
   template <class F>
   Pack combine(const T* matrix, int i, int first, int last, F weight) const {
-    const auto term = [&](int k) { return load(column(matrix, k) + i) * weight(k); };
+    return add_up(first, last, [&](int k) { return load(column(matrix, k) + i) * weight(k); });
+  }
+
+  // The sum of term(k), for first <= k < last.
+  template <class F>
+  static Pack add_up(int first, int last, F term) {
     Pack even = term(first);
     int k = first + 1;
-    if constexpr (W > 1) {  // two chains halve the latency
+    if constexpr (W > 1 && N != 1) {  // two chains halve the latency
       if (k < last) {
         Pack odd = term(k);
         for (++k; k + 1 < last; k += 2) {
@@ -95,12 +108,10 @@ class Shape {
     return even;
   }
 
-  // The pack at row i of matrix * vector, for a vector that is zero from entry `reach` on.
-  Pack times(const T* matrix, int i, const T* vector, int reach) const {
-    return combine(matrix, i, 0, reach, [&](int k) { return vector[k]; });
+  // The pack at row i of matrix * vector.
+  Pack times(const T* matrix, int i, const T* vector) const {
+    return combine(matrix, i, 0, n(), [&](int k) { return vector[k]; });
   }
-
-  Pack times(const T* matrix, int i, const T* vector) const { return times(matrix, i, vector, n()); }
 
   // a'b, where one of them is zero outside the rows first <= i < last.
   T dot(const T* a, const T* b, int first, int last) const {
@@ -118,8 +129,8 @@ class Shape {
 
   T dot(const T* a, const T* b) const { return dot(a, b, 0, n()); }
 
-  // Calls visit(count). Where the size is fixed the count is a constant in each copy of the call, so
-  // that loops up to it unroll.
+  // Calls visit(count). Where the size is fixed the count is a constant in each copy of the call,
+  // so that loops up to it unroll.
   template <int Count = 1, class F>
   static auto with_count(int count, F visit) {
     if constexpr (N == kDynamic) {
@@ -157,16 +168,13 @@ class Shape {
     }
   }
 
-  // A symmetric result is computed from this row of column j down, and then passed to `mirror`.
-  // Wide packs compute whole columns instead, which is cheaper than transposing.
+  // A symmetric matrix is computed from this row of column j down. Wide packs compute whole
+  // columns, which is cheaper than transposing.
   static constexpr int symmetric_from(int j) { return W == 1 ? j : 0; }
 
-  void mirror([[maybe_unused]] T* matrix) const {
-    if constexpr (W == 1) {
-      for (int j = 0; j < n(); ++j) {
-        for (int i = j + 1; i < n(); ++i) column(matrix, i)[j] = column(matrix, j)[i];
-      }
-    }
+  // The pack at row i of column j of such a matrix.
+  Pack load_symmetric(const T* matrix, int i, int j) const {
+    return i < symmetric_from(j) ? load(column(matrix, i) + j) : load(column(matrix, j) + i);
   }
 
   // Entry (i, j) of a symmetric matrix, from its lower triangle.

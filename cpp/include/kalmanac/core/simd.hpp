@@ -85,11 +85,9 @@ struct Register<double, 8> : PortableRegister<double, 8> {
 }  // namespace detail
 
 // The body of a function that returns a `Result` whose part k is the given expression.
-#define KALMANAC_PARTS(Result, ...)                        \
-  Result result;                                                  \
-  _Pragma("GCC unroll 4") for (int k = 0; k < K; ++k) {           \
-    result.part[k] = __VA_ARGS__;                                  \
-  }                                                               \
+#define KALMANAC_PARTS(Result, ...)                                                     \
+  Result result;                                                                        \
+  _Pragma("GCC unroll 4") for (int k = 0; k < K; ++k) { result.part[k] = __VA_ARGS__; } \
   return result
 
 template <int W, int K>
@@ -127,19 +125,21 @@ struct Simd {
   }
 
   KALMANAC_INLINE static Simd load(const E* at) {
-    KALMANAC_PARTS(Simd, *reinterpret_cast<const typename detail::Vector<E, W>::Unaligned*>(at + k * W));
+    KALMANAC_PARTS(Simd,
+                   *reinterpret_cast<const typename detail::Vector<E, W>::Unaligned*>(at + k * W));
   }
 
   KALMANAC_INLINE void store(E* at) const {
 #pragma GCC unroll 4
-    for (int k = 0; k < K; ++k) *reinterpret_cast<typename detail::Vector<E, W>::Unaligned*>(at + k * W) = part[k];
+    for (int k = 0; k < K; ++k)
+      *reinterpret_cast<typename detail::Vector<E, W>::Unaligned*>(at + k * W) = part[k];
   }
 
 #define KALMANAC_OPERATOR(op)                                             \
   KALMANAC_INLINE friend Simd operator op(const Simd& a, const Simd& b) { \
     KALMANAC_PARTS(Simd, a.part[k] op b.part[k]);                         \
   }                                                                       \
-  KALMANAC_INLINE Simd& operator op##=(const Simd & b) { return *this = *this op b; }
+  KALMANAC_INLINE Simd& operator op## = (const Simd& b) { return *this = *this op b; }
   KALMANAC_OPERATOR(+)
   KALMANAC_OPERATOR(-)
   KALMANAC_OPERATOR(*)

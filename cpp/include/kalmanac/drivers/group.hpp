@@ -14,7 +14,8 @@ struct Group {
   static constexpr int kWidth = kLanes<T>;
 
   // Lanes past the last run repeat it, and are never written out.
-  Group(const Log& log, Index number) : size(static_cast<int>(std::min<Index>(kWidth, log.runs - number * kWidth))) {
+  Group(const Log& log, Index number)
+      : size(static_cast<int>(std::min<Index>(kWidth, log.runs - number * kWidth))) {
     for (int i = 0; i < kWidth; ++i) {
       runs.index[i] = number * kWidth + std::min(i, size - 1);
       length[i] = log.lengths ? log.lengths[runs.index[i]] : log.steps;
@@ -52,7 +53,8 @@ struct Group {
 
   // Writes `count` rows of an array with `steps` rows a run.
   template <class Number>
-  void write(const T* __restrict values, int entries, Number* array, Index steps, Index step, int count = 1) const {
+  void write(const T* __restrict values, int entries, Number* array, Index steps, Index step,
+             int count = 1) const {
     Number* __restrict row = array + (runs.index[0] * steps + step) * entries;
     scatter(values, entries * count, size, row, steps * entries);
   }
@@ -112,7 +114,10 @@ template <class T>
 class Timeline {
  public:
   Timeline(const ModelSpec& model, const Log& log, Memory<T>& memory)
-      : model_(model), log_(log), u_(memory.take(model.inputs)), start_u_(memory.take(model.inputs)) {}
+      : model_(model),
+        log_(log),
+        u_(memory.take(model.inputs)),
+        start_u_(memory.take(model.inputs)) {}
 
   // The first sample is the first of its run.
   void begin(const Group<T>& group) {

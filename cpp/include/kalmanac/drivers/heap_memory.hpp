@@ -43,7 +43,8 @@ template <class T>
 class HeapMemory final : public Memory<T> {
  public:
   T* take(int count) override {
-    constexpr std::size_t kLine = (kCacheLine + sizeof(T) - 1) / sizeof(T), kLeast = 8192 / sizeof(T);
+    constexpr std::size_t kLine = (kCacheLine + sizeof(T) - 1) / sizeof(T),
+                          kLeast = 8192 / sizeof(T);
     const std::size_t wanted = (static_cast<std::size_t>(count) + kLine - 1) / kLine * kLine;
     if (blocks_.empty() || wanted > left_) {
       left_ = std::max(wanted, kLeast);

@@ -93,7 +93,7 @@ struct StreamReport {
   double t, loglik, nis;
   bool rejected;
   bool anchored;  // whether a `step` has fixed the origin of t
-  int size;  // of the last measurement
+  int size;       // of the last measurement
 };
 
 // A filter fed one sample at a time. A call that fails changes nothing. Null u and NaN t or dt

@@ -34,7 +34,9 @@ class Crew {
     }
 
     // Counts steps, and returns false if the job has been stopped.
-    bool tick(int steps = 1) { return (steps_ += steps) < crew_.steps_between_reports_ || report(); }
+    bool tick(int steps = 1) {
+      return (steps_ += steps) < crew_.steps_between_reports_ || report();
+    }
 
    private:
     [[gnu::noinline]] bool report() {

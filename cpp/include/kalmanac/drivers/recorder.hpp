@@ -27,7 +27,9 @@ class Recorder {
         entries_(parts.memory.template take_as<Entry<T>>(stretch_ * m_)) {}
 
   bool wants_expectation() const { return out_.y_mean || out_.y_cov; }
-  bool wants_update() const { return out_.innovation || out_.nis || out_.whitened || out_.rejected; }
+  bool wants_update() const {
+    return out_.innovation || out_.nis || out_.whitened || out_.rejected;
+  }
   bool wants_belief() const { return out_.mean || out_.cov || out_.std; }
 
   void expectation(const Group<T>& group, Index step, const Observation<T>& observation) {
@@ -54,7 +56,9 @@ class Recorder {
   }
 
   // How many steps one stretch may have; 0 if some field is not one that the kernel writes.
-  int longest_stretch() const { return wants_expectation() || (out_.std && !job_.smooth) ? 0 : stretch_; }
+  int longest_stretch() const {
+    return wants_expectation() || (out_.std && !job_.smooth) ? 0 : stretch_;
+  }
 
   // Points the kernel at the places for a stretch, and returns that for its entries, if wanted.
   Entry<T>* begin_stretch(const Group<T>& group, Index step, Steps<T>& steps) const {
@@ -115,15 +119,17 @@ class Recorder {
   }
 
  private:
-  // Short enough that what is staged stays in the first-level cache.
+  // Long enough to write each run in bursts, and short enough to stage it in the cache.
   int choose_stretch() const {
     const bool staged_beliefs = kLanes<T> > 1 && !job_.smooth && wants_belief();
-    const int staged = m_ + (wants_update() ? 5 * m_ : 0) + (staged_beliefs ? n_ * (n_ + 1) : 0);
-    return std::clamp(12288 / static_cast<int>(sizeof(T)) / staged, 1, std::max(1, 512 / n_));
+    const int staged =
+        3 * m_ + (wants_update() ? 5 * m_ : 0) + (staged_beliefs ? n_ * (n_ + 1) : 0);
+    return std::clamp(65536 / static_cast<int>(sizeof(T)) / staged, 1, std::max(1, 512 / n_));
   }
 
   // One run is written in place; lanes are staged and then transposed.
-  T* target([[maybe_unused]] const Group<T>& group, [[maybe_unused]] Index step, double* array, [[maybe_unused]] int entries, [[maybe_unused]] T* staged) const {
+  T* target([[maybe_unused]] const Group<T>& group, [[maybe_unused]] Index step, double* array,
+            [[maybe_unused]] int entries, [[maybe_unused]] T* staged) const {
     if constexpr (kLanes<T> == 1) {
       return array ? array + (group.runs.index[0] * steps_ + step) * entries : nullptr;
     } else {

@@ -9,7 +9,8 @@ namespace kalmanac {
 // writes more streams than the hardware follows by itself.
 template <bool ForWriting>
 KALMANAC_INLINE void prefetch(const double* array, Index first, int count) {
-  const auto address = reinterpret_cast<std::uintptr_t>(array) + sizeof(double) * static_cast<std::uintptr_t>(first);
+  const auto address =
+      reinterpret_cast<std::uintptr_t>(array) + sizeof(double) * static_cast<std::uintptr_t>(first);
   for (int j = 0; j < count; j += 8) {
     __builtin_prefetch(reinterpret_cast<const double*>(address) + j, ForWriting, 2);
   }
@@ -39,14 +40,13 @@ KALMANAC_INLINE void scatter(const T* __restrict values, int entries, int lanes,
   if constexpr (kLanes<T> == 1) {
     lanes = 1;
   } else if constexpr (std::is_same_v<Number, double>) {
-    
 #if defined(__AVX__)
     const auto* flat = reinterpret_cast<const double*>(values);
     for (; entries >= 4 && i + 4 <= lanes; i += 4) {
       for (int j = 0; j < entries; j += 4) {
         const int at = j + 4 <= entries ? j : entries - 4;  // the last block may overlap
         if (j % 8 == 0) {
-          for (int k = i; k < i + 4; ++k) prefetch<true>(rows + k * stride, entries + j, 1);
+          for (int k = i; k < i + 4; ++k) prefetch<true>(rows + k * stride, j + 16, 1);
         }
         detail::scatter_block(flat + at * kLanes<T> + i, kLanes<T>, rows + i * stride + at, stride);
       }
@@ -54,7 +54,8 @@ KALMANAC_INLINE void scatter(const T* __restrict values, int entries, int lanes,
 #endif
   }
   for (; i < lanes; ++i) {
-    for (int j = 0; j < entries; ++j) rows[i * stride + j] = static_cast<Number>(lane(values[j], i));
+    for (int j = 0; j < entries; ++j)
+      rows[i * stride + j] = static_cast<Number>(lane(values[j], i));
   }
 }
 

@@ -58,7 +58,8 @@ class SeriesWorker final : Guide<typename S::Scalar> {
     const RowReader<T> measurements(job_.log.y, group, model_.measurements);
     const int m = model_.measurements, longest = recorder_.longest_stretch();
     for (Index k = 0; k < group.longest;) {
-      const int count = static_cast<int>(std::clamp<Index>(group.next_end(k) + 1 - k, 1, std::max(longest, 1)));
+      const int count =
+          static_cast<int>(std::clamp<Index>(group.next_end(k) + 1 - k, 1, std::max(longest, 1)));
       const T* y = measurements.read(k, count, y_);
       for (const Index end = k + count; k < end;) {
         T observed{};
@@ -111,13 +112,16 @@ class SeriesWorker final : Guide<typename S::Scalar> {
 
   const Transition<T>& transition(int i) override {
     GaussianFilter<S>& filter = parts_.filter;
-    return parts_.moments->transition(filter.belief, timeline_.leaving(stretch_start_ + i - 1), filter.health);
+    return parts_.moments->transition(filter.belief, timeline_.leaving(stretch_start_ + i - 1),
+                                      filter.health);
   }
 
   bool single_step(const Group<T>& group, Index k, const T* y) {
     GaussianFilter<S>& filter = parts_.filter;
-    if (k > 0 || job_.start.snapshot) filter.predict([&]() -> auto& { return timeline_.leaving(k - 1); });
-    if (recorder_.wants_expectation()) recorder_.expectation(group, k, filter.observe(timeline_.at(k)));
+    if (k > 0 || job_.start.snapshot)
+      filter.predict([&]() -> auto& { return timeline_.leaving(k - 1); });
+    if (recorder_.wants_expectation())
+      recorder_.expectation(group, k, filter.observe(timeline_.at(k)));
     filter.update(y, [&]() -> auto& { return timeline_.at(k); }, parts_.channel);
     if (!survives(group, k)) return false;
     recorder_.update(group, k, parts_.channel);
@@ -130,9 +134,12 @@ class SeriesWorker final : Guide<typename S::Scalar> {
     GaussianFilter<S>& filter = parts_.filter;
     smoothed_.diffuse = false;
     for (Index k = group.longest - 1; k >= 0; --k) {
-      if (k + 1 < group.longest) { filter.smooth(smoothed_, history_.at(k), [&]() -> auto& { return timeline_.leaving(k); }); }
+      if (k + 1 < group.longest) {
+        filter.smooth(smoothed_, history_.at(k), [&]() -> auto& { return timeline_.leaving(k); });
+      }
       if (k + 1 >= group.shortest && any(group.ends_at(k))) {
-        const T healthy = from_lanes<T>([&](int i) { return filter.health.status(i) == Status::ok; });
+        const T healthy =
+            from_lanes<T>([&](int i) { return filter.health.status(i) == Status::ok; });
         history_.load_where(group.ends_at(k), k, smoothed_);
         filter.health.revive(group.ends_at(k) & (healthy != 0));
       }

@@ -10,7 +10,7 @@ namespace kalmanac {
 
 // S is a Shape of double. The specs must outlive the stream.
 template <class S>
-class FilterStream final : public Stream {
+class FilterStream final : public Stream, Guide<double> {
  public:
   FilterStream(const ModelSpec& model, const FilterSpec& spec, int lag)
       : model_(model),
@@ -30,23 +30,34 @@ class FilterStream final : public Stream {
     Status status = check_update(y, model_.measurements, u, clock_.sample + advances, true);
     if (status == Status::ok) status = advances ? check_predict(nullptr, dt) : check_stamp(t);
     if (status != Status::ok) return status;
-    return attempt([&] {
-      if (advances) advance(u_, dt);
-      if (stamped) clock_.t = t;
+    if (advances && step_at_once(y, dt)) {
+      clock_.t = stamped ? t : clock_.t + dt;
+      ++clock_.sample;
       clock_.anchored = true;
-      clock_.has_input = u != nullptr;
-      filter_.update(y, [&] { return now(u); }, parts_.channel);
-      return &parts_.channel;
-    }, u);
+      clock_.has_input = false;
+      return commit(u, &parts_.channel);
+    }
+    return attempt(
+        [&] {
+          if (advances) advance(u_, dt);
+          if (stamped) clock_.t = t;
+          clock_.anchored = true;
+          clock_.has_input = u != nullptr;
+          filter_.update(y, [&] { return now(u); }, parts_.channel);
+          return &parts_.channel;
+        },
+        u);
   }
 
   Status predict(const double* u, double dt) override {
     if (is_nan(dt)) dt = model_.dt;
     if (const Status status = check_predict(u, dt); status != Status::ok) return status;
-    return attempt([&]() -> Channel<double>* {
-      advance(u ? u : u_, dt);
-      return nullptr;
-    }, u);
+    return attempt(
+        [&]() -> Channel<double>* {
+          advance(u ? u : u_, dt);
+          return nullptr;
+        },
+        u);
   }
 
   Status update(const double* y, const double* u, const SensorSpec* sensor) override {
@@ -56,15 +67,17 @@ class FilterStream final : public Stream {
     const Status status = check_update(y, size, input, clock_.sample, own_matrix);
     if (status != Status::ok) return status;
     Guest* guest = sensor ? &guest_for(*sensor) : nullptr;
-    return attempt([&] {
-      Channel<double>& channel = guest ? guest->channel : parts_.channel;
-      if (guest) {
-        filter_.update_with(y, observe_with(*sensor, *guest, input), channel);
-      } else {
-        filter_.update(y, [&] { return now(input); }, channel);
-      }
-      return &channel;
-    }, u);
+    return attempt(
+        [&] {
+          Channel<double>& channel = guest ? guest->channel : parts_.channel;
+          if (guest) {
+            filter_.update_with(y, observe_with(*sensor, *guest, input), channel);
+          } else {
+            filter_.update(y, [&] { return now(input); }, channel);
+          }
+          return &channel;
+        },
+        u);
   }
 
   void resume(const Positions<const double, const Index>& start, FormId form) override {
@@ -79,8 +92,8 @@ class FilterStream final : public Stream {
 
   StreamReport report() const override {
     const Channel<double>& last = *last_channel_;
-    return {clock_.sample, rejections_,   clock_.t,  filter_.likelihood.value(),
-            last.nis, last.rejected, clock_.anchored, last.size};
+    return {clock_.sample, rejections_,   clock_.t,        filter_.likelihood.value(),
+            last.nis,      last.rejected, clock_.anchored, last.size};
   }
 
   double innovation(int j) const override { return last_channel_->entries[j].innovation; }
@@ -162,6 +175,25 @@ class FilterStream final : public Stream {
     return abs(t - clock_.t) <= slack ? Status::ok : Status::time_mismatch;
   }
 
+  // The common case: a complete row, and no window to keep. Returns false if it changed nothing.
+  bool step_at_once(const double* y, double dt) {
+    Channel<double>& channel = parts_.channel;
+    const int m = channel.size;
+    if (past_.size() > 1 || !filter_.ordinary(channel) || std::any_of(y, y + m, is_nan<double>)) {
+      return false;
+    }
+    past_[0].from = {clock_.sample, u_, clock_.t, dt};
+    Steps<double> steps;
+    steps.guide = this;
+    steps.nis = &channel.nis;
+    filter_.health.reset();
+    return filter_.run_ordinary(steps, y, nullptr, m, channel);
+  }
+
+  const Transition<double>& transition(int) override {
+    return parts_.moments->transition(filter_.belief, past_[0].from, filter_.health);
+  }
+
   // The slot for the next advance is outside the window, so it doubles as the copy to go back to.
   // `change` returns the channel that it updated, if any; `u` is kept if it succeeds.
   template <class Change>
@@ -178,6 +210,10 @@ class FilterStream final : public Stream {
       clock_ = clock;
       return filter_.health.status();
     }
+    return commit(u, channel);
+  }
+
+  Status commit(const double* u, const Channel<double>* channel) {
     if (u) {
       copy(u, model_.inputs, u_);
       clock_.has_input = true;

@@ -21,7 +21,8 @@ class Decorrelator {
         inverse_(memory.take(size * size)),
         r_(memory.take(size)),
         precision_(memory.take(size)),
-        rows_{size, memory.take(size * kernels.stride), r_, inverse_, memory.template take_as<int>(size), memory.take(kernels.stride)} {}
+        rows_{size,     memory.take(size * kernels.stride), r_,
+              inverse_, memory.template take_as<int>(size), memory.take(kernels.stride)} {}
 
   // `present` is 1 or 0 for each entry, or null if none is missing.
   KALMANAC_INLINE const Rows<T>& prepare(const Observation<T>& observation, const T* present) {
@@ -53,7 +54,8 @@ class Decorrelator {
   [[gnu::noinline]] void factor(const Observation<T>& observation) {
     for (int j = 0; j < size_; ++j) {
       const T* column = observation.R + j * observation.noise_stride;
-      for (int i = j; i < size_; ++i) masked_[j * size_ + i] = column[i] * pattern_[i] * pattern_[j];
+      for (int i = j; i < size_; ++i)
+        masked_[j * size_ + i] = column[i] * pattern_[i] * pattern_[j];
       masked_[j * size_ + j] += 1 - pattern_[j];
     }
     indefinite_ = factor_ldl(size_, size_, masked_, L_, r_, inverse_);

@@ -67,7 +67,8 @@ class DegenerateSteps {
       }
     }
     Likelihood<T> unused;
-    const Mask<T> finite = kernels_.steps(n, belief.data, Steps<T>::prediction(step, false), unused, work_).finite;
+    const Mask<T> finite =
+        kernels_.steps(n, belief.data, Steps<T>::prediction(step, false), unused, work_).finite;
     if (exact) pin_known_states(belief.cov(), finite);
     if (belief.diffuse) {
       algebra_.transform(step.F, belief.diffuse_factor());
@@ -78,8 +79,9 @@ class DegenerateSteps {
 
   // A row that is skipped or diffuse gets a NaN residual and adds nothing to the NIS. Its variance
   // is what the likelihood needs: 1, or h'AA'h (Durbin and Koopman's exact initialisation).
-  [[gnu::noinline]] RowTally<T> update(Belief<T>& belief, const Measurement<T>& measured, const Mask<T>& active,
-                                       Likelihood<T>& likelihood, T* scored) {
+  [[gnu::noinline]] RowTally<T> update(Belief<T>& belief, const Measurement<T>& measured,
+                                       const Mask<T>& active, Likelihood<T>& likelihood,
+                                       T* scored) {
     const Rows<T>& rows = *measured.rows;
     RowTally<T> tally;
     T* magnitude = belief.magnitude();

@@ -61,7 +61,8 @@ class DiffuseAlgebra {
       if (!any(turn)) continue;
       const T larger = max(seen, abs(b));
       const T length = larger * sqrt(square(seen / larger) + square(b / larger));
-      const T cosine = select(turn, seen / length, splat<T>(1)), sine = only_where(turn, b / length);
+      const T cosine = select(turn, seen / length, splat<T>(1)),
+              sine = only_where(turn, b / length);
       for (int i = 0; i < n_; ++i) {
         const T old = direction[i];
         direction[i] = clean_sum(cosine * old, sine * a[i]);

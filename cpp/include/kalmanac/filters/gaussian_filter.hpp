@@ -50,7 +50,8 @@ class GaussianFilter {
         degenerate_(kernels, work_, memory),
         before_(Belief<T>::take(memory, kernels.n, kernels.stride)),
         backward_(kernels, kernels.n, memory),
-        transposed_{kernels.n, nullptr, memory.take(kernels.n * kernels.stride), nullptr, kernels.stride, -1} {}
+        transposed_{kernels.n, nullptr,        memory.take(kernels.n * kernels.stride),
+                    nullptr,   kernels.stride, -1} {}
 
   Belief<T> belief;
   Likelihood<T> likelihood;
@@ -182,10 +183,10 @@ class GaussianFilter {
       for (int i = j; i < m; ++i) {
         const T* g = s.column(observation.Ht, i);
         // The form's own h'Ph has digits that the expanded P has lost.
-        T entry = i == j ? max(kernels_.project(n, belief.cov(), h, rest), T{})
-                         : s.dot(g, Ph);
+        T entry = i == j ? max(kernels_.project(n, belief.cov(), h, rest), T{}) : s.dot(g, Ph);
         entry += observation.R[j * observation.noise_stride + i];
-        if (belief.diffuse) entry = degenerate_.algebra().reveal(belief.diffuse_factor(), g, h, entry);
+        if (belief.diffuse)
+          entry = degenerate_.algebra().reveal(belief.diffuse_factor(), g, h, entry);
         out[j * m + i] = out[i * m + j] = entry;
       }
     }
@@ -214,7 +215,8 @@ class GaussianFilter {
   void absorb(const T* y, const Observation<T>& observation, const T* expected,
               Channel<T>& channel) {
     const T count = gaps_ ? mark_present(y, channel) : splat<T>(channel.size);
-    const Rows<T>& rows = channel.decorrelator.prepare(observation, gaps_ ? channel.present : nullptr);
+    const Rows<T>& rows =
+        channel.decorrelator.prepare(observation, gaps_ ? channel.present : nullptr);
     const Measurement<T> measured{&rows, y, expected, observation.Ht, channel.entries};
     const Likelihood<T> likelihood_before = likelihood;
     if (channel.gate) before_.assign(belief);
@@ -271,7 +273,8 @@ class GaussianFilter {
     const int n = kernels_.n, stride = kernels_.stride;
     if (diffuse) degenerate_.algebra().drop_rounded_zeros(F, work_);
     for (int j = 0; j < n; ++j) {
-      for (int i = 0; i < n; ++i) transposed_.Ht[j * stride + i] = (diffuse ? work_ : F)[i * stride + j];
+      for (int i = 0; i < n; ++i)
+        transposed_.Ht[j * stride + i] = (diffuse ? work_ : F)[i * stride + j];
     }
   }
 

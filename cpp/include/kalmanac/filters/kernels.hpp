@@ -33,7 +33,8 @@ struct Kernels {
   // The parts, for diffuse and exact cases.
   void (*propagate)(int n, T* cov, const T* F, const T* noise, T* work);
   T (*project)(int n, const T* cov, const T* h, T* projection);
-  Absorbed<T> (*absorb)(int n, T* cov, const T* h, const T* projection, const T& r, const Mask<T>& used, T* gain);
+  Absorbed<T> (*absorb)(int n, T* cov, const T* h, const T* projection, const T& r,
+                        const Mask<T>& used, T* gain);
 };
 
 template <class S>
@@ -56,7 +57,7 @@ struct ShapeKernels {
                                            const T* __restrict present,
                                            const T* __restrict precision, Rows<T>& rows) {
     const S s(n);
-    T *__restrict h = rows.h, *__restrict sharpness = rows.sharpness;
+    T* __restrict h = rows.h, * __restrict sharpness = rows.sharpness;
     const T* __restrict inverse = rows.inverse;
     s.zero(sharpness, 1);
     for (int j = 0, count = rows.count, reach = 1; j < count; ++j, inverse += count) {
@@ -115,7 +116,8 @@ struct FormKernels {
       const T floor = smoother_floor(s, Form::kFactored, rows, j, next, now);
       const Mask<T> used = Form::project(s, C, h, s.n(), projection) + rows.r[j] > floor;
       if (__builtin_expect(any(used), true)) {
-        Form::template absorb<true>(s, C, h, s.n(), projection, rows.r[j], kLanes<T> == 1 ? every_lane<T>() : used, gain);
+        Form::template absorb<true>(s, C, h, s.n(), projection, rows.r[j],
+                                    kLanes<T> == 1 ? every_lane<T>() : used, gain);
       } else {
         s.zero(gain, 1);
       }
@@ -132,8 +134,8 @@ struct FormKernels {
     return Form::project(S(n), cov, h, n, projection);
   }
 
-  [[gnu::flatten]] static Absorbed<T> absorb(int n, T* cov, const T* h, const T* projection, const T& r,
- const Mask<T>& used, T* gain) {
+  [[gnu::flatten]] static Absorbed<T> absorb(int n, T* cov, const T* h, const T* projection,
+                                             const T& r, const Mask<T>& used, T* gain) {
     return Form::template absorb<true>(S(n), cov, h, n, projection, r, used, gain);
   }
 };

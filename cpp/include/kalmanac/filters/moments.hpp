@@ -49,6 +49,13 @@ struct Transition {
   T* noise = nullptr;  // Q in the filter's form
   Index matrix_version = 0;
   Index noise_version = 0;
+  unsigned nonzero = ~0u;  // for a small F, bit j * n + k is clear if F_jk is known to be zero
+
+  void find_zeros(int n, int stride) {
+    if (kLanes<T> == 1 || n * n > 32) return;
+    nonzero = 0;
+    for (int i = 0; i < n * n; ++i) nonzero |= unsigned{any(F[i % n * stride + i / n] != 0)} << i;
+  }
 
   static Transition take(Memory<T>& memory, int n, int stride) {
     return {memory.take(stride), memory.take(n * stride), memory.take(n * stride),

@@ -14,11 +14,11 @@ namespace kalmanac {
 template <class T>
 struct Rows {
   int count;
-  T* h;        // column j is row j of L^-1 H
+  T* h;              // column j is row j of L^-1 H
   const T* r;        // the variances of the new, independent noises
   const T* inverse;  // row j of L^-1 starts at j * count
-  int* reach;  // rows 0 to j, and those of H, are zero from entry reach[j] on
-  T* sharpness;  // for each state, the sum of h^2 / r over the rows
+  int* reach;        // rows 0 to j, and those of H, are zero from entry reach[j] on
+  T* sharpness;      // for each state, the sum of h^2 / r over the rows
 };
 
 // One entry of a measurement, after an update.
@@ -52,7 +52,8 @@ T correct(S s, T* __restrict mean, const Measurement<T>& measured, const Mask<T>
   Scratch<S, 0, 1> shift_memory(s, work), gain_memory(s, work);
   T *shift = shift_memory.get(), *gain = gain_memory.get();
   const Rows<T>& rows = *measured.rows;
-  const T *y = measured.y, *expected = measured.expected, *Ht = measured.Ht, *inverse = rows.inverse;
+  const T *y = measured.y, *expected = measured.expected, *Ht = measured.Ht,
+          *inverse = rows.inverse;
   Entry<T>* __restrict entries = measured.entries;
   s.zero(shift, 1);
   T nis{};
@@ -64,7 +65,8 @@ T correct(S s, T* __restrict mean, const Measurement<T>& measured, const Mask<T>
       for (int i = 0; i < j; ++i) residual += inverse[i] * entries[i].filled;
       residual -= s.dot(s.column(rows.h, j), shift, 0, reach);
       const Absorbed<T> absorbed = absorb(j, reach, residual, gain);
-      s.packs(0, [&](int i) { s.store(shift + i, s.load(shift + i) + s.load(gain + i) * residual); });
+      s.packs(0,
+              [&](int i) { s.store(shift + i, s.load(shift + i) + s.load(gain + i) * residual); });
       nis += residual * absorbed.precision * residual;
       entries[j].residual = residual;
       entries[j].variance = absorbed.variance;
@@ -91,10 +93,11 @@ void backward_gain(S s, const Rows<T>& rows, T* __restrict G, Absorb absorb) {
     for (int k = 0; k < j; ++k) {  // row j sees what the earlier rows have moved
       T* earlier = s.column(G, k);
       const T seen = s.dot(s.column(rows.h, j), earlier);
-      s.packs(0, [&](int i) { s.store(earlier + i, s.load(earlier + i) - s.load(gain + i) * seen); });
+      s.packs(0,
+              [&](int i) { s.store(earlier + i, s.load(earlier + i) - s.load(gain + i) * seen); });
     }
   }
-  for (int k = 0; k + 1 < n; ++k) {  // G <- G L^-1
+  for (int k = 0; k < n - 1; ++k) {  // G <- G L^-1
     const auto entry = [&](int j) { return rows.inverse[j * n + k]; };
     s.packs(0, [&](int i) { s.store(s.column(G, k) + i, s.combine(G, i, k, n, entry)); });
   }
@@ -104,7 +107,8 @@ void backward_gain(S s, const Rows<T>& rows, T* __restrict G, Absorb absorb) {
 //
 // Where Q is singular, a direction can be known to a small fraction rho of the variances around it.
 // Following it backwards multiplies rounding by 1 / rho and ignoring it errs by rho, so the two
-// are balanced. `next` holds the smoothed variances plus the diagonal of Q, `now` the filtered ones.
+// are balanced. `next` holds the smoothed variances plus the diagonal of Q, `now` the filtered
+// ones.
 template <class S, class T>
 T smoother_floor(S s, bool factored, const Rows<T>& rows, int j, const T* next, const T* now) {
   T spread = next[j];

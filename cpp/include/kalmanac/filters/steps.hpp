@@ -1,7 +1,7 @@
 // Ordinary filter steps: every variance is finite and every measurement has noise.
 //
-// One routine serves a lone prediction, a lone update and a stretch of many whole steps. So a stream
-// and a series run the same machine code and agree to the bit, while a series pays for its
+// One routine serves a lone prediction, a lone update and a stretch of many whole steps. So a
+// stream and a series run the same machine code and agree to the bit, while a series pays for its
 // bookkeeping once a stretch.
 #pragma once
 
@@ -30,7 +30,8 @@ struct Steps {
   Guide<T>* guide = nullptr;
   bool linear = false;  // the next mean is F x
 
-  // It then updates the `active` lanes, unless there are no rows. The y of each step follows the last.
+  // It then updates the `active` lanes, unless there are no rows. The y of each step follows the
+  // last.
   Measurement<T> measured{};
   bool screened = false;      // a lane whose first entry is missing has none, and sits out
   bool keep_entries = false;  // each step's entries follow the last
@@ -80,7 +81,11 @@ void write_moments(S s, const T* __restrict head, T* __restrict mean, T* __restr
 
 template <class Form, class S, class T>
 void predict_step(S s, T* __restrict head, const Transition<T>& step, bool linear, T* work) {
-  Form::propagate(s, s.column(head, 2), step.F, step.noise, work);
+  if constexpr (!Form::kFactored && kLanes<T> > 1 && S::kSize != kDynamic) {
+    Form::propagate_sparse(s, s.column(head, 2), step.F, step.nonzero, step.noise);
+  } else {
+    Form::propagate(s, s.column(head, 2), step.F, step.noise, work);
+  }
   Scratch<S, 0, 1> next(s, work);
   s.packs(0, [&](int i) {
     s.store(next.get() + i, linear ? s.times(step.F, i, head) : s.load(step.mean + i));
@@ -107,11 +112,13 @@ T update_step(S s, T* __restrict head, const Measurement<T>& measured, const Mas
   Scratch<S, 0, 1> projection(s, work);
   const Rows<T>& rows = *measured.rows;
   T* cov = s.column(head, 2);
-  return correct(s, head, measured, active, likelihood, work, [&](int j, auto reach, const T&, T* gain) {
-    const T* h = s.column(rows.h, j);
-    Form::project(s, cov, h, reach, projection.get());
-    return Form::template absorb<false>(s, cov, h, reach, projection.get(), rows.r[j], active, gain);
-  });
+  return correct(s, head, measured, active, likelihood, work,
+                 [&](int j, auto reach, const T&, T* gain) {
+                   const T* h = s.column(rows.h, j);
+                   Form::project(s, cov, h, reach, projection.get());
+                   return Form::template absorb<false>(s, cov, h, reach, projection.get(),
+                                                       rows.r[j], active, gain);
+                 });
 }
 
 template <class Form, class S, class T>

@@ -48,14 +48,42 @@ struct JosephForm {
         s.store(s.column(cov, j) + i, s.combine(FP, i, 0, s.n(), entry) + q);
       });
     }
-    s.mirror(cov);
+  }
+
+  // The same sums in lanes, without the terms whose entry of F is zero in all of them. Bit
+  // j * n + k of `nonzero` stands for F_jk. A test costs far less than a column of lanes.
+  template <class S, class T>
+  static void propagate_sparse(S s, T* __restrict cov, const T* __restrict F, unsigned nonzero,
+                               const T* __restrict noise) {
+    constexpr int n = S::kSize;
+    T FP[n][n];
+    for (int j = 0; j < n; ++j) {
+      T row[n] = {};
+      for (int k = 0; k < n; ++k) {
+        if (!(nonzero >> (j * n + k) & 1)) continue;
+        for (int i = 0; i < n; ++i) row[i] += s.symmetric(cov, k, i) * s.column(F, k)[j];
+      }
+      for (int i = 0; i < n; ++i) FP[j][i] = row[i];
+    }
+    for (int j = 0; j < n; ++j) {
+      T column[n];
+      for (int i = j; i < n; ++i) column[i] = s.column(noise, j)[i];
+      for (int k = 0; k < n; ++k) {
+        if (!(nonzero >> (j * n + k) & 1)) continue;
+        for (int i = j; i < n; ++i) column[i] += FP[i][k] * s.column(F, k)[j];
+      }
+      for (int i = j; i < n; ++i) s.column(cov, j)[i] = column[i];
+    }
   }
 
   // projection = P h
   template <class S, class T>
   static T project(S s, const T* __restrict cov, const T* __restrict h, int reach,
                    T* __restrict projection) {
-    s.packs(0, [&](int i) { s.store(projection + i, s.times(cov, i, h, reach)); });
+    s.packs(0, [&](int i) {
+      s.store(projection + i,
+              s.add_up(0, reach, [&](int k) { return s.load_symmetric(cov, i, k) * h[k]; }));
+    });
     return s.dot(projection, h, 0, reach);
   }
 
@@ -70,14 +98,13 @@ struct JosephForm {
     s.packs(0, [&](int i) { s.store(gain + i, s.load(projection + i) * scale); });
     s.packs(0, [&](int i) {
       const auto k = s.load(gain + i);
-      const auto A = [&](int j) { return s.load(s.column(cov, j) + i) - k * projection[j]; };
+      const auto A = [&](int j) { return s.load_symmetric(cov, i, j) - k * projection[j]; };
       auto repair = k * r;
       for (int j = 0; j < reach; ++j) repair -= A(j) * h[j];
       for (int j = 0; j < s.n() && s.symmetric_from(j) <= i; ++j) {
         s.store(s.column(cov, j) + i, A(j) + repair * gain[j]);
       }
     });
-    s.mirror(cov);
     return {total, inverse};
   }
 

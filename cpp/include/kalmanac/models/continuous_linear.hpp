@@ -15,7 +15,8 @@ class ContinuousLinearMoments final : public LinearMoments<T> {
 
  public:
   ContinuousLinearMoments(const ModelSpec& spec, const Kernels<T>& kernels, Memory<T>& memory)
-      : Base(spec, kernels, memory), discretisers_(kLanes<T>, Discretiser(spec.states, spec.inputs)) {
+      : Base(spec, kernels, memory),
+        discretisers_(kLanes<T>, Discretiser(spec.states, spec.inputs)) {
     for (Slot& slot : slots_) slot.step = this->take_step(memory);
   }
 
@@ -66,6 +67,7 @@ class ContinuousLinearMoments final : public LinearMoments<T> {
     gather(Q, 1, n, n, step.Q, 1, stride);
     if (spec.B) gather(B, 1, n, p, step.B, p, 1);
     this->kernels_.assign(n, step.noise, step.Q, this->work_);
+    step.find_zeros(n, stride);
     step.matrix_version = step.noise_version = ++this->version_;
   }
 

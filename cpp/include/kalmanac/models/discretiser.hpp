@@ -19,7 +19,13 @@ class Discretiser {
   using Matrix = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
 
   Discretiser(int n, int inputs)
-      : F(n, n), B(n, inputs), Q(n, n), A_(n, n), term_(n, n), noise_term_(n, n), product_(n, n),
+      : F(n, n),
+        B(n, inputs),
+        Q(n, n),
+        A_(n, n),
+        term_(n, n),
+        noise_term_(n, n),
+        product_(n, n),
         integral_(n, n) {}
 
   Matrix F, B, Q;

@@ -99,6 +99,7 @@ class LinearMoments : public Moments<T> {
     const int n = spec_.states, p = spec_.inputs, stride = kernels_.stride;
     if (everything || spec_.F.varies()) {
       gather(spec_.F, runs_, step, n, n, step_.F, 1, stride);
+      step_.find_zeros(n, stride);
       step_.matrix_version = ++version_;
     }
     if (everything || spec_.Q.varies()) {
@@ -106,7 +107,8 @@ class LinearMoments : public Moments<T> {
       kernels_.assign(n, step_.noise, step_.Q, work_);
       step_.noise_version = ++version_;
     }
-    if (spec_.B && (everything || spec_.B.varies())) gather(spec_.B, runs_, step, n, p, step_.B, p, 1);
+    if (spec_.B && (everything || spec_.B.varies()))
+      gather(spec_.B, runs_, step, n, p, step_.B, p, 1);
   }
 
   [[gnu::noinline]] void load_observation(Index step, bool everything) {

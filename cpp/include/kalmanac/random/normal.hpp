@@ -63,7 +63,8 @@ struct RandomSource {
   }
 
   // Standard normals by Box and Muller, two from each block.
-  void normals(RandomStream stream, Index step, int count, T* out, Bits<T> block = Bits<T>{}) const {
+  void normals(RandomStream stream, Index step, int count, T* out,
+               Bits<T> block = Bits<T>{}) const {
     for (int i = 0; i < count; i += 2, block += 1) {
       T level, turn, cosine, sine;
       uniform_pair(stream, step, block, level, turn);

@@ -1,0 +1,49 @@
+"""The examples run, and so does the Python in the README and the manual."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(blocks(page)))
+    assert "km" in runpy.run_path(str(script))
+
+
+@pytest.fixture
+def run_example(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_demo(run_example, tmp_path):
+    printed = run_example("demo.py")
+    assert "-633.46456" in printed
+    assert "59 of 2284 weeks are missing" in printed
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_tracking(run_example):
+    rejected, now, later = map(
+        float, re.findall(r"\d+\.\d+|(?<=rejected )\d+", run_example("tracking.py"))
+    )
+    assert rejected >= 1
+    assert later < now < 2
