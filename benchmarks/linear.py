@@ -15,6 +15,7 @@ from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
 import kalmanac as km
 import numba_loops
 
+NO_GAPS = "dynamax, no gaps"  # an easier job, shown beside the real one
 LATE = -50  # answers are compared here, where the peers' differing priors no longer matter
 
 
@@ -109,16 +110,22 @@ def with_simdkalman(p, y, smooth):
     return run
 
 
-def with_dynamax(p, y, smooth):
-    """Compiled beforehand. It has no notion of a gap, so it gets the data without them."""
-    params = dynamax.make_lgssm_params(p["x0"], p["P0"], p["F"], p["Q"], p["H"], p["R"])
+def with_dynamax(p, y, smooth, gaps=True):
+    """Compiled beforehand. It has no notion of a gap, so there it is given H = 0 and y = 0.
+
+    Without gaps every run has the same covariances, and it computes them only once.
+    """
     data = jax.numpy.asarray(y)
 
     def one(series):
+        seen = ~jax.numpy.isnan(series[:, 0])
+        H = p["H"] * seen[:, None, None] if gaps else p["H"]
+        params = dynamax.make_lgssm_params(p["x0"], p["P0"], p["F"], p["Q"], p["H"], p["R"])
+        params = params._replace(emissions=params.emissions._replace(weights=H))
         if smooth:
-            done = dynamax.lgssm_smoother(params, series)
+            done = dynamax.lgssm_smoother(params, jax.numpy.nan_to_num(series))
             return done.smoothed_means, done.smoothed_covariances
-        done = dynamax.lgssm_filter(params, series)
+        done = dynamax.lgssm_filter(params, jax.numpy.nan_to_num(series))
         return done.filtered_means, done.filtered_covariances
 
     compiled = jax.jit(jax.vmap(one)) if len(y) > 1 else jax.jit(lambda data: one(data[0]))
@@ -136,10 +143,12 @@ def whole(title, p, y, smooth=False):
     peers = {
         "numba loop": side(with_numba, y),
         "statsmodels": side(with_statsmodels, part(100_000)),
-        "dynamax": side(with_dynamax, np.nan_to_num(y)),
+        "dynamax": side(with_dynamax, part(250_000)),
         "simdkalman": side(with_simdkalman, part(2000) if len(y) == 1 else part(250_000)),
         "FilterPy": side(with_filterpy, part(2000)),
     }
+    if len(y) > 1:
+        peers[NO_GAPS] = side(functools.partial(with_dynamax, gaps=False), np.nan_to_num(y))
     return race(title, ours, peers, rtol=1e-5)
 
 
@@ -148,10 +157,11 @@ def stream():
     rows, packed = list(y[0]), np.zeros((9, 4, 4))
     packed[0], packed[1], packed[2, :2], packed[3, :2, :2] = p["F"], p["Q"], p["H"], p["R"]
 
-    def ours(form):
-        kf = km.KalmanFilter(km.LinearModel(**p), form=form)
+    def ours(kf):
+        kf.reset()
+        step = kf.step
         for row in rows:
-            kf.step(row)
+            step(row)
         return kf.mean, kf.cov
 
     def loop():
@@ -167,7 +177,8 @@ def stream():
             kf.update(row)
         return kf.x, kf.P
 
-    forms = {form: Side(functools.partial(ours, form), len(rows)) for form in FORMS}
+    filters = {form: km.KalmanFilter(km.LinearModel(**p), form=form) for form in FORMS}
+    forms = {form: Side(functools.partial(ours, kf), len(rows)) for form, kf in filters.items()}
     peers = {"numba loop": Side(loop, len(rows)), "FilterPy": Side(peer, 4000)}
     return race("stream, n=4", forms, peers)
 
@@ -189,7 +200,7 @@ def main():
     whole("smoother, n=4", *tracking(2, 1, 100_000), smooth=True)
     batch = whole("batch, n=4", *tracking(2, 2000, 500))
     whole("batch, n=4, dense", *tracking(2, 2000, 500, dense=True))
-    del batch["numba loop"]
+    del batch["numba loop"], batch[NO_GAPS]
     return verdict(
         {
             "series, against statsmodels": (series["statsmodels"], 20),

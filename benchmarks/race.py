@@ -52,7 +52,7 @@ def race(title: str, ours: dict[str, Side], peers: dict[str, Side], rtol: float 
     print(f"\n{title}: " + ", ".join(f"{name} {cost[name]:.0f} ns" for name in ours) + " a step")
     for peer in peers:
         ratios = "  ".join(f"{name} {cost[peer] / cost[name]:6.1f}x" for name in ours)
-        print(f"  {peer:12}{cost[peer]:8.0f} ns   {ratios}", flush=True)
+        print(f"  {peer:17}{cost[peer]:8.0f} ns   {ratios}", flush=True)
     return {peer: cost[peer] / cost[first] for peer in peers}
 
 
