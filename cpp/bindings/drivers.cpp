@@ -1,7 +1,7 @@
 // Whole-log calls. They run without the GIL, taking it now and then for Ctrl-C and progress.
 #include <optional>
 
-#include "bindings.hpp"
+#include "callbacks.hpp"
 
 namespace kalmanac::bindings {
 namespace {
@@ -29,12 +29,13 @@ void execute(Execution& execution, int threads, py::handle progress, Work work) 
     } catch (py::error_already_set& error) {
       interruption = std::move(error);
     }
-    return !interruption;
+    return !interruption && !callback_failed();
   };
   {
     const py::gil_scoped_release no_gil;
     work();
   }
+  rethrow_from_callback();
   if (interruption) throw *interruption;
 }
 
@@ -51,7 +52,7 @@ void run_series(py::handle capsule, const Held<ModelSpec>& model, const Held<Fil
   if (job.start.snapshot) job.start_form = static_cast<FormId>(start["form"].cast<int>());
   job.records = {record("mean"),       record("cov"),      record("std"),
                  record("innovation"), record("whitened"), record("nis"),
-                 record("y_mean"),     record("y_cov"),    data_of<bool>(records, "rejected")};
+                 record("y_mean"),     record("y_cov"),    data_of<bool>(records, "rejected"), record("ess")};
   job.final = positions_of<double, Index>(final);
   job.final_mean = data_of<double>(final, "mean");
   job.final_cov = data_of<double>(final, "cov");

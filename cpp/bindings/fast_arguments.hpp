@@ -2,6 +2,10 @@
 // would cost more than the filter step itself.
 #pragma once
 
+#define PY_ARRAY_UNIQUE_SYMBOL kalmanac_numpy_api
+#ifndef KALMANAC_IMPORTS_NUMPY
+#define NO_IMPORT_ARRAY
+#endif
 #define NPY_NO_DEPRECATED_API NPY_1_7_API_VERSION
 #include <Python.h>
 #include <numpy/arrayobject.h>
@@ -72,6 +76,17 @@ inline bool read_vector(PyObject* object, Py_ssize_t size, double* out) {
   for (Py_ssize_t i = 0; i < size; ++i) {
     if (!read_number(PySequence_Fast_GET_ITEM(object, i), out[i])) return false;
   }
+  return true;
+}
+
+// The same for a float64 matrix, which is copied row by row.
+inline bool read_matrix(PyObject* object, Py_ssize_t rows, Py_ssize_t columns, double* out) {
+  auto* array = reinterpret_cast<PyArrayObject*>(object);
+  if (!PyArray_CheckExact(object) || PyArray_TYPE(array) != NPY_DOUBLE || !PyArray_ISCARRAY_RO(array) ||
+      PyArray_NDIM(array) != 2 || PyArray_DIM(array, 0) != rows || PyArray_DIM(array, 1) != columns) {
+    return false;
+  }
+  std::memcpy(out, PyArray_DATA(array), sizeof(double) * static_cast<std::size_t>(rows * columns));
   return true;
 }
 

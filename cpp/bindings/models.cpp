@@ -1,8 +1,35 @@
 // Models and filter settings.
-#include "bindings.hpp"
+#include "callbacks.hpp"
 
 namespace kalmanac::bindings {
 namespace {
+
+IndexList indices_of(const py::dict& parts, const char* name) {
+  return {data_of<const int>(parts, name), static_cast<int>(py::len(parts[name]))};
+}
+
+// The parts of a model that is given by functions, compiled for one lane or for many.
+void add_functions(const py::dict& parts, ModelSpec& spec) {
+  spec.parameters = parts["parameters"].cast<int>();
+  spec.params = source_of(parts, "params");
+  spec.state_angles = indices_of(parts, "state_angles");
+  spec.measurement_angles = indices_of(parts, "measurement_angles");
+  spec.lower = data_of<const double>(parts, "lower");
+  spec.upper = data_of<const double>(parts, "upper");
+  spec.integrator = static_cast<Integrator>(parts["integrator"].cast<int>());
+  spec.substeps = parts["substeps"].cast<int>();
+  spec.rtol = parts["rtol"].cast<double>();
+  const auto functions = parts["functions"].cast<py::dict>();
+  py::list owner;
+  const auto function = [&](const char* name) {
+    return make_function(functions.attr("get")(name), parts["lanes"].cast<int>(), spec, owner);
+  };
+  spec.f = {function("f"), function("f_jacobian")};
+  spec.h = {function("h"), function("h_jacobian")};
+  spec.Q_function = function("Q");
+  spec.R_function = function("R");
+  parts["callbacks"] = owner;
+}
 
 Held<ModelSpec> make_model(const py::dict& parts) {
   ModelSpec spec;
@@ -24,6 +51,8 @@ Held<ModelSpec> make_model(const py::dict& parts) {
   spec.reach = parts["reach"].cast<Index>();
   spec.samples = parts["samples"].cast<Index>();
   spec.dt = parts["dt"].cast<double>();
+  spec.uses_time = parts["uses_time"].cast<bool>();
+  if (has(parts, "functions")) add_functions(parts, spec);
   return {spec, parts};
 }
 
@@ -31,6 +60,19 @@ Held<FilterSpec> make_filter(const py::dict& parts) {
   FilterSpec spec;
   spec.form = static_cast<FormId>(parts["form"].cast<int>());
   spec.gate = data_of<const double>(parts, "gate");
+  const auto read = [&](const char* name, auto& setting) {
+    if (has(parts, name)) setting = parts[name].cast<std::remove_reference_t<decltype(setting)>>();
+  };
+  spec.method = static_cast<Method>(parts["method"].cast<int>());
+  read("iterations", spec.iterations);
+  read("distance", spec.sigma.distance);
+  read("bend_weight", spec.sigma.bend_weight);
+  read("shift_weight", spec.sigma.shift_weight);
+  read("uses_centre", spec.sigma.uses_centre);
+  read("may_be_indefinite", spec.sigma.may_be_indefinite);
+  read("members", spec.members);
+  read("seed", spec.seed);
+  read("resample_below", spec.resample_below);
   return {spec, parts};
 }
 

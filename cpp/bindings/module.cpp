@@ -1,5 +1,7 @@
 // The module kalmanac._core. It is compiled once, and reaches the kernels through an Engine.
+#define KALMANAC_IMPORTS_NUMPY
 #include "bindings.hpp"
+#include "fast_arguments.hpp"
 
 namespace kalmanac::bindings {
 namespace {
@@ -21,6 +23,7 @@ py::list instruction_sets() {
 }  // namespace
 
 PYBIND11_MODULE(_core, module) {
+  if (_import_array() < 0) throw py::error_already_set();
   module.def("instruction_sets", instruction_sets);
   module.def("lanes", [](py::handle engine) { return engine_in(engine).lanes; });
   bind_models(module);

@@ -5,7 +5,7 @@
 #include <memory>
 #include <vector>
 
-#include "bindings.hpp"
+#include "callbacks.hpp"
 #include "fast_arguments.hpp"
 
 namespace kalmanac::bindings {
@@ -17,6 +17,7 @@ struct Opened {
   std::vector<double> y, u;
   std::unique_ptr<Stream> stream;
   bool takes_interval;
+  bool busy = false;  // in a call, which a callback may have left for Python
   bool dated = false;  // the stamps are datetimes, so a bare number is a mistake
 
   // Sets `input` to null for None.
@@ -34,15 +35,34 @@ struct StreamObject {
 
 Opened*& slot_of(py::handle self) { return reinterpret_cast<StreamObject*>(self.ptr())->opened; }
 
+void require_idle(const Opened* open) {
+  if (open && open->busy) {
+    throw std::runtime_error("this filter is in the middle of a call, from a model function or another thread");
+  }
+}
+
 Opened& opened(py::handle self) {
   if (!slot_of(self)) self.attr("_open_stream")();
   if (!slot_of(self)) throw py::type_error("the stream is not open");
+  require_idle(slot_of(self));
   return *slot_of(self);
 }
 
-void check(py::handle self, Status status) {
+// Makes a call on the stream that returns a Status, and raises unless all went well.
+template <class Call>
+void checked(py::handle self, Opened& open, Call call) {
+  struct Busy {
+    bool& flag;
+    ~Busy() { flag = false; }
+  };
+  Status status;
+  {
+    const Busy busy{open.busy = true};
+    status = call();
+  }
   if (status == Status::ok) return;
-  self.attr("_raise")(static_cast<int>(status), opened(self).stream->failed_sample());
+  rethrow_from_callback();
+  self.attr("_raise")(static_cast<int>(status), open.stream->failed_sample());
 }
 
 // Turns the exceptions of `call` into Python's.
@@ -91,7 +111,7 @@ PyObject* step(PyObject* self, PyObject* const* args, Py_ssize_t count, PyObject
         (open.dated && !converted)) {
       return false;
     }
-    check(self, open.stream->step(open.y.data(), u, t));
+    checked(self, open, [&] { return open.stream->step(open.y.data(), u, t); });
     return true;
   });
 }
@@ -107,7 +127,7 @@ PyObject* predict(PyObject* self, PyObject* const* args, Py_ssize_t count, PyObj
         (plain[1] != Py_None && !open.takes_interval)) {
       return false;
     }
-    check(self, open.stream->predict(u, dt));
+    checked(self, open, [&] { return open.stream->predict(u, dt); });
     return true;
   });
 }
@@ -133,7 +153,7 @@ PyObject* update(PyObject* self, PyObject* const* args, Py_ssize_t count, PyObje
     if (!read_vector(plain[0], sensor.size, open.y.data()) || !open.read_input(plain[3], u)) {
       return false;
     }
-    check(self, open.stream->update(open.y.data(), u, other ? &sensor : nullptr));
+    checked(self, open, [&] { return open.stream->update(open.y.data(), u, other ? &sensor : nullptr); });
     return true;
   });
 }
@@ -147,7 +167,7 @@ PyObject* get_moment(PyObject* self, void*) {
         py::reinterpret_steal<py::object>(PyArray_SimpleNew(Dimensions, shape, NPY_DOUBLE));
     if (!array) throw py::error_already_set();
     auto* out = static_cast<double*>(PyArray_DATA(reinterpret_cast<PyArrayObject*>(array.ptr())));
-    Dimensions == 1 ? open.stream->mean(out) : open.stream->covariance(out);
+    open.stream->moments(Dimensions == 1 ? out : nullptr, Dimensions == 2 ? out : nullptr);
     return array;
   });
 }
@@ -195,12 +215,21 @@ PyType_Spec type_spec{"kalmanac._core.Stream", sizeof(StreamObject), 0,
 
 void open_stream(py::handle self, py::handle engine, py::object model, py::object filter, int lag,
                  bool takes_interval, const py::dict& start) {
+  require_idle(slot_of(self));
   const ModelSpec& spec = model.cast<const Held<ModelSpec>&>().spec;
   std::unique_ptr<Stream> stream(
       engine_in(engine).open_stream(spec, filter.cast<const Held<FilterSpec>&>().spec, lag));
   if (has(start, "snapshot")) {
     stream->resume(positions_of<const double, const Index>(start),
                    static_cast<FormId>(start["form"].cast<int>()));
+  }
+  if (has(start, "saved")) {
+    SavedStream saved;
+    for (const auto& [name, values] : start["saved"].cast<py::dict>()) {
+      const auto array = values.cast<py::array_t<double, py::array::c_style>>();
+      saved[name.cast<std::string>()].assign(array.data(), array.data() + array.size());
+    }
+    if (!stream->exchange(saved, true)) throw py::value_error("the saved stream does not fit its filter");
   }
   delete std::exchange(
       slot_of(self),
@@ -211,29 +240,38 @@ void open_stream(py::handle self, py::handle engine, py::object model, py::objec
 py::dict report(py::handle self) {
   using namespace py::literals;
   const StreamReport now = opened(self).stream->report();
-  py::array_t<double> innovation(now.size);
-  for (int j = 0; j < now.size; ++j) innovation.mutable_at(j) = opened(self).stream->innovation(j);
+  const py::array_t<double> innovation(static_cast<py::ssize_t>(now.innovation.size()), now.innovation.data());
   return py::dict("sample"_a = now.sample, "rejections"_a = now.rejections, "t"_a = now.t,
                   "loglik"_a = now.loglik, "nis"_a = now.nis, "rejected"_a = now.rejected,
                   "anchored"_a = now.anchored, "innovation"_a = innovation);
+}
+
+py::dict save_stream(py::handle self) {
+  SavedStream saved;
+  opened(self).stream->exchange(saved, false);
+  py::dict arrays;
+  for (const auto& [name, values] : saved) {
+    arrays[name.c_str()] = py::array_t<double>(static_cast<py::ssize_t>(values.size()), values.data());
+  }
+  return arrays;
 }
 
 py::tuple smooth_window(py::handle self) {
   Opened& open = opened(self);
   const py::ssize_t rows = open.stream->window_size(), n = open.model.states;
   py::array_t<double> means({rows, n}), covs({rows, n, n});
-  check(self, open.stream->smooth_window(means.mutable_data(), covs.mutable_data()));
+  checked(self, open, [&] { return open.stream->smooth_window(means.mutable_data(), covs.mutable_data()); });
   return py::make_tuple(means, covs);
 }
 
 }  // namespace
 
 void bind_stream(py::module_& module) {
-  if (_import_array() < 0) throw py::error_already_set();
   const auto type = py::reinterpret_steal<py::object>(PyType_FromSpec(&type_spec));
   if (!type) throw py::error_already_set();
   module.attr("Stream") = type;
   module.def("open_stream", open_stream);
+  module.def("save_stream", save_stream);
   module.def("stream_report", report);
   module.def("smooth_window", smooth_window);
   module.def("set_dated", [](py::handle self, bool dated) { opened(self).dated = dated; });

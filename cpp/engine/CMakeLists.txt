@@ -9,7 +9,7 @@ endif()
 
 function(add_engine isa)
   set(module _engine_${isa})
-  python_add_library(${module} MODULE WITH_SOABI module.cpp drivers.cpp models.cpp)
+  python_add_library(${module} MODULE WITH_SOABI module.cpp drivers.cpp ensembles.cpp models.cpp)
   target_link_libraries(${module} PRIVATE kalmanac_headers)
   target_compile_options(${module} PRIVATE ${engine_flags} ${ARGN})
   target_compile_definitions(${module} PRIVATE KALMANAC_MODULE=${module} EIGEN_DONT_VECTORIZE)

@@ -1,22 +1,19 @@
-// The drivers, for one run and for lanes.
+// The drivers of the Gaussian filters, for one run and for lanes.
+#include "kalmanac/drivers/gaussian_core.hpp"
 #include "kalmanac/drivers/series.hpp"
-#include "kalmanac/drivers/simulate.hpp"
-#include "kalmanac/drivers/stream.hpp"
 #include "target.hpp"
 
 namespace kalmanac::target {
 
 void run_series(const ModelSpec& model, const FilterSpec& filter, const SeriesJob& job,
                 bool in_lanes) {
+  if (filter.members > 0) return run_ensemble_series(model, filter, job);
   (in_lanes ? kalmanac::run_series<Batch> : kalmanac::run_series<Single>)(model, filter, job);
 }
 
 Stream* open_stream(const ModelSpec& model, const FilterSpec& filter, int lag) {
-  return new FilterStream<Single>(model, filter, lag);
-}
-
-void simulate(const ModelSpec& model, const SimulationJob& job) {
-  kalmanac::simulate<Batch>(model, job);
+  if (filter.members > 0) return open_ensemble_stream(model, filter);
+  return new FilterStream<GaussianCore<Single>>(model, filter, lag);
 }
 
 }  // namespace kalmanac::target

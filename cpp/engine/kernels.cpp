@@ -6,12 +6,6 @@
 namespace kalmanac::target {
 namespace {
 
-#ifdef KALMANAC_FALLBACK  // few processors get this engine, so it is built for a short build
-constexpr int kLargestFixedSize = 0;
-#else
-constexpr int kLargestFixedSize = 4;
-#endif
-
 // Up to three registers, a whole column is one pack; longer ones go two registers at a time.
 template <class Form>
 Kernels<double> larger(Single, int n) {

@@ -1,10 +1,44 @@
 // Chooses the kernels and moments for a model.
 #include "kalmanac/forms/factored.hpp"
 #include "kalmanac/forms/joseph.hpp"
+#include "kalmanac/models/continuous.hpp"
 #include "kalmanac/models/continuous_linear.hpp"
 #include "target.hpp"
 
 namespace kalmanac {
+namespace {
+
+template <class T, int N = target::kLargestFixedSize>
+std::shared_ptr<Lineariser<T>> sigma_points(const ModelSpec& model, const SigmaRule& rule,
+                                            const Mapping& mapping, FunctionCaller<T>& call,
+                                            Memory<T>& memory) {
+  if constexpr (N > 0) {
+    if (model.states != N) return sigma_points<T, N - 1>(model, rule, mapping, call, memory);
+  }
+  return std::make_shared<SigmaLineariser<T, N>>(model, rule, mapping, call, memory);
+}
+
+template <class Model, class T>
+std::shared_ptr<Moments<T>> with_linearisers(const ModelSpec& model, const FilterSpec& filter,
+                                             const Kernels<T>& kernels, Memory<T>& memory) {
+  struct Whole {
+    Model moments;
+    std::shared_ptr<Lineariser<T>> f, h;
+  };
+  std::shared_ptr<Whole> whole(new Whole{Model(model, filter, kernels, memory), {}, {}});
+  FunctionCaller<T>& call = whole->moments.call;
+  const auto make = [&](const Mapping& mapping, bool needs_slope) -> std::shared_ptr<Lineariser<T>> {
+    if (filter.method == Method::sigma_points) return sigma_points(model, filter.sigma, mapping, call, memory);
+    if (filter.method == Method::sampling && !needs_slope) return std::make_shared<PointLineariser<T>>(mapping, call);
+    return std::make_shared<TangentLineariser<T>>(model, mapping, call, memory);
+  };
+  whole->f = make(whole->moments.f_mapping(), model.continuous);
+  if (model.h) whole->h = make(whole->moments.h_mapping(), false);
+  whole->moments.attach(whole->f.get(), whole->h.get());
+  return {whole, &whole->moments};
+}
+
+}  // namespace
 
 template <class S>
 Kernels<typename S::Scalar> select_kernels(FormId form, int n) {
@@ -15,9 +49,11 @@ Kernels<typename S::Scalar> select_kernels(FormId form, int n) {
 
 template <class S>
 std::shared_ptr<Moments<typename S::Scalar>> select_moments(
-    const ModelSpec& model, const FilterSpec&, const Kernels<typename S::Scalar>& kernels,
+    const ModelSpec& model, const FilterSpec& filter, const Kernels<typename S::Scalar>& kernels,
     Memory<typename S::Scalar>& memory) {
   using T = typename S::Scalar;
+  if (model.f && model.continuous) return with_linearisers<ContinuousMoments<T>>(model, filter, kernels, memory);
+  if (model.f) return with_linearisers<NonlinearMoments<T>>(model, filter, kernels, memory);
   if (model.continuous) return std::make_shared<ContinuousLinearMoments<T>>(model, kernels, memory);
   return std::make_shared<LinearMoments<T>>(model, kernels, memory);
 }

@@ -16,6 +16,12 @@ inline constexpr int kBatchRegister = 4, kPackRegister = 4;
 inline constexpr int kBatchRegister = 2, kPackRegister = 2;
 #endif
 
+#ifdef KALMANAC_FALLBACK  // few processors get this engine, so it is built for a short build
+inline constexpr int kLargestFixedSize = 0;
+#else
+inline constexpr int kLargestFixedSize = 4;
+#endif
+
 template <int Registers>
 using Pack = Simd<double, kPackRegister, Registers>;
 using Lanes = Simd<double, kBatchRegister, 2>;
@@ -28,6 +34,8 @@ Kernels<typename S::Scalar> kernels_for(int n);
 
 void run_series(const ModelSpec&, const FilterSpec&, const SeriesJob&, bool in_lanes);
 Stream* open_stream(const ModelSpec&, const FilterSpec&, int lag);
+void run_ensemble_series(const ModelSpec&, const FilterSpec&, const SeriesJob&);
+Stream* open_ensemble_stream(const ModelSpec&, const FilterSpec&);
 void simulate(const ModelSpec&, const SimulationJob&);
 void discretise(const ModelSpec&, Index run, Index step, double dt, double* F, double* B,
                 double* Q);

@@ -1,6 +1,6 @@
 // Once a stream is open, no step of it may touch the heap.
 #include "check.hpp"
-#include "kalmanac/drivers/stream.hpp"
+#include "kalmanac/drivers/gaussian_core.hpp"
 #include "kalmanac/forms/factored.hpp"
 #include "kalmanac/forms/joseph.hpp"
 #include "kalmanac/models/continuous_linear.hpp"
@@ -74,7 +74,7 @@ void check_stream(FormId form, int n, bool continuous, bool diffuse) {
   const FilterSpec filter{form, gate};
 
   const long before_opening = allocations;
-  FilterStream<Shape<double>> stream(model, filter, 3);
+  FilterStream<GaussianCore<Shape<double>>> stream(model, filter, 3);
   const long before_steps = allocations;
   CHECK(before_steps > before_opening);  // the count does see allocations
   for (int k = 0; k < 100; ++k) {

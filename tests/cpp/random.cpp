@@ -27,6 +27,7 @@ void check_functions(double x) {
   double cosine, sine;
   detail::unit_vector(x, cosine, sine);
   CHECK(std::abs(detail::log_positive(x) / std::log(x) - 1) < 1e-15);
+  CHECK(std::abs(detail::exp_negative(-600 * x) / std::exp(-600 * x) - 1) < 1e-15);
   CHECK(std::abs(cosine - std::cos(2 * M_PI * x)) < 2e-15);
   CHECK(std::abs(sine - std::sin(2 * M_PI * x)) < 2e-15);
 }

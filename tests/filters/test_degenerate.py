@@ -80,7 +80,7 @@ def test_diffuse_regression_on_large_nearly_equal_values(form):
     H = np.stack([np.ones(30), t], axis=1)[:, None]
     est = km.KalmanFilter(km.LinearModel(F=np.eye(2), H=H, Q=0, R=1, P0="diffuse"), form).filter(y)
     slope = np.polyfit(t - t[0], y, 1)[0]
-    assert est.final.mean[1] == pytest.approx(slope, rel=1e-9 if form != "joseph" else 1e-2)
+    assert est.final.mean[1] == pytest.approx(slope, rel=1e-9 if form != "joseph" else 1e-3)
 
 
 @pytest.mark.parametrize("Q", [0, 1e-22])

@@ -61,3 +61,36 @@ def nile():
 
     flow = nile.load_pandas().data.astype({"year": int}).set_index("year")["volume"]
     return km.LinearModel(F=1, H=1, Q=1469.1, R=15099, P0="diffuse"), flow
+
+
+GAUSSIAN = (km.ExtendedKalmanFilter, km.UnscentedKalmanFilter, km.CentralDifferenceFilter)
+SAMPLING = (km.ParticleFilter, km.EnsembleKalmanFilter)
+
+
+def unit_functions(**changes):
+    """`unit_model`, given by functions."""
+    return km.Model(**({"f": lambda x: x, "h": lambda x: x, "Q": 1, "R": 1, "P0": 1} | changes))
+
+
+def as_functions(linear, **changes):
+    """A linear model with inputs, rewritten as a nonlinear one."""
+    kind = km.ContinuousModel if linear.is_continuous else km.Model
+    arguments = {name: getattr(linear, name) for name in ("Q", "R", "x0", "P0")}
+    return kind(
+        f=lambda x, u: linear.F @ x + linear.B @ u,
+        h=lambda x, u: linear.H @ x + linear.D @ u,
+        **(arguments | changes),
+    )
+
+
+def radar_step(x):
+    return np.array([x[0] + x[2], x[1] + x[3], x[2] - 0.01 * x[3], x[3] + 0.01 * x[2]])
+
+
+def radar_reading(x):
+    return np.array([np.hypot(x[0], x[1]), np.arctan2(x[1], x[0])])
+
+
+def radar(**changes):
+    noises = {"Q": [0.1, 0.1, 0.01, 0.01], "R": [4, 1e-3], "P0": [100, 100, 1, 1]}
+    return km.Model(f=radar_step, h=radar_reading, **(noises | {"x0": [200, 50, -1, 2]} | changes))

@@ -14,6 +14,10 @@ class NumericalError(ArithmeticError):
         self.sample = sample
 
 
+class TracingWarning(UserWarning):
+    """A model's function could not be compiled, and will be called back instead."""
+
+
 class TooLargeError(MemoryError, ValueError):
     """A request that is refused because its output could not fit in memory."""
 
@@ -33,12 +37,33 @@ class Status(enum.IntEnum):
     TIME_REVERSED = enum.auto()
     TIME_MISMATCH = enum.auto()
     OUT_OF_MATRICES = enum.auto()
+    F_NOT_FINITE = enum.auto()
+    H_NOT_FINITE = enum.auto()
+    INVALID_Q = enum.auto()
+    INVALID_R = enum.auto()
+    NEGATIVE_SPREAD = enum.auto()
+    INTEGRATION_FAILED = enum.auto()
 
 
 _NUMERICAL = {
     Status.PREDICTION_OVERFLOW: "the predicted mean or covariance overflowed {where}",
     Status.UPDATE_OVERFLOW: "the innovation or the updated mean overflowed {where}",
     Status.SMOOTHER_OVERFLOW: "the smoothed mean or covariance overflowed {where}",
+    Status.F_NOT_FINITE: "f or its derivative is NaN or infinite {leaving}",
+    Status.H_NOT_FINITE: "h or its derivative is NaN or infinite {where}",
+    Status.INVALID_Q: "Q is not a finite, symmetric, positive semidefinite matrix {leaving}",
+    Status.INVALID_R: (
+        "R is not a finite, symmetric, positive semidefinite matrix {where}; "
+        "a particle filter needs it to be definite"
+    ),
+    Status.NEGATIVE_SPREAD: (
+        "the sigma points gave an indefinite covariance {where}; "
+        "that cannot happen if beta >= -alpha^2 kappa / n"
+    ),
+    Status.INTEGRATION_FAILED: (
+        "the integration of f failed {leaving}: its solution runs away, or it needs "
+        'integrator="stiff" or, for "rk4", more substeps'
+    ),
     Status.CONTRADICTION: (
         "the innovation variance is zero {where}, but the measurement disagrees with the state; "
         "the model needs more noise in R or Q"
@@ -67,7 +92,8 @@ def error_for(status: int, sample: int, run: int | None = None) -> Exception:
     where = f"at sample {sample}" + ("" if run is None else f" of run {run}")
     if status in _MISUSE:
         return ValueError(_MISUSE[Status(status)].format(where=where))
-    return NumericalError(_NUMERICAL[Status(status)].format(where=where), sample)
+    leaving = f"at sample {sample - 1}, on the way to {where.removeprefix('at ')}"
+    return NumericalError(_NUMERICAL[Status(status)].format(where=where, leaving=leaving), sample)
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:

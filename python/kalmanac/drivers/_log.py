@@ -60,6 +60,15 @@ def as_rows(name: str, value: Any, width: int, reason: str) -> tuple[Floats, int
     return (array, len(array)) if array.ndim == 3 else (array[None], None)
 
 
+def count_inputs(u: Any, start: State | None = None) -> int:
+    """How many columns u has, or had before; 0 if there is none."""
+    if u is None:
+        return 0 if start is None else start._position["u"].shape[1]
+    by_run = isinstance(u, PerRun)
+    shape = as_floats("u", u.values if by_run else u).shape
+    return shape[-1] if len(shape) > 1 + by_run else 1
+
+
 def _as_lengths(value: Any, batch: int | None, steps: int) -> NDArray[np.int64]:
     lengths = as_floats("lengths", value.values if isinstance(value, PerRun) else value)
     if batch is None or lengths.shape != (batch,):
@@ -162,8 +171,8 @@ def read_log(
         _require_used_finite(name, arrays[name], used)
     if t is not None:
         _require_order(arrays["t"], used, start)
-    elif model.is_continuous and model.dt is None and (steps > 1 or start is not None):
-        raise ValueError("the model is continuous and has no dt; expected time stamps in t=")
+    elif model._needs_interval and model.dt is None and (steps > 1 or start is not None):
+        raise ValueError("the model needs the time step and has no dt; expected time stamps in t=")
     first = np.zeros(1, np.int64) if start is None else start._position["step"] + 1
     model._require_steps(int(np.max(first + (steps if lengths is None else lengths))) - 1)
     _require_inputs(model, u is not None, steps, start)

@@ -28,6 +28,7 @@ FIELDS = {
     "rejected": "",
     "y_mean": "m",
     "y_cov": "mm",
+    "ess": "",
 }
 _DEFAULT_FIELDS = ("mean", "cov", "innovation", "whitened", "nis", "rejected")
 
@@ -47,13 +48,15 @@ class Outcome:
     errors: dict[int, Exception]
 
 
-def as_fields(keep: Any) -> tuple[str, ...]:
+def as_fields(keep: Any, setup: Setup) -> tuple[str, ...]:
+    own = ("ess",) * (setup.method == "particles")
     if keep is None:
-        return _DEFAULT_FIELDS
+        return _DEFAULT_FIELDS + own
+    known = tuple(name for name in FIELDS if name != "ess") + own
     names = tuple(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else (keep,)
     for name in names:
-        if not isinstance(name, str) or name not in FIELDS:
-            raise ValueError(f"keep holds {name!r}; expected names among {tuple(FIELDS)}")
+        if not isinstance(name, str) or name not in known:
+            raise ValueError(f"keep holds {name!r}; expected names among {known}")
     return names
 
 
@@ -69,16 +72,18 @@ def run_series(
     advice: str = 'store less with keep=, such as keep=("mean",) or keep=()',
 ) -> Outcome:
     model, engine, runs = setup.model, _engine.current, log.runs
-    n, m, threads = model.n_states, model.n_measurements, as_threads(threads)
+    n, m, threads = model.n_states, model.n_measurements, as_threads(threads, model)
+    model._require_unchanged()
     in_lanes = (
         runs > engine.lanes // 8 + 1
+        and not (setup.members or model._calls_back)
         and n <= _MOST_STATES_IN_LANES
         and m <= _MOST_MEASUREMENTS_IN_LANES
     )
     sizes = {"n": n, "m": m}
     shapes = {name: (runs, log.steps, *(sizes[axis] for axis in FIELDS[name])) for name in fields}
     final_shapes = {
-        "snapshot": (runs, (2 * n + 4) * n),
+        "snapshot": (runs, setup.snapshot_size),
         "u": (runs, model._inputs),
         "t": (runs,),
         "mean": (runs, n),
@@ -87,7 +92,11 @@ def run_series(
     }
     history = log.steps * (n + 3) ** 2 if smooth and {"mean", "cov", "std"} & set(fields) else 0
     lanes = engine.lanes if in_lanes else 1
-    working = min(threads, -(-runs // lanes)) * lanes * (40 * n * n + 5 * m * m + history)
+    working = (
+        min(threads, -(-runs // lanes))
+        * lanes
+        * (40 * n * n + 5 * m * m + history + setup.members * (3 * n + 2 * m + 3))
+    )
     stored = sum(math.prod(shape) for shape in (*shapes.values(), *final_shapes.values()))
     require_memory(8 * (stored + working), "the result", advice)
 
@@ -100,7 +109,7 @@ def run_series(
     with Progress("smoothing" if smooth else "filtering", progress) as report:
         _core.run_series(
             engine.capsule,
-            model._spec,
+            setup.model_spec(engine.lanes, in_lanes),
             setup.spec,
             log.parts(),
             setup.start_parts(start, runs),
@@ -114,7 +123,7 @@ def run_series(
     if log.u is None:
         final["u"][:] = np.nan
     errors = judge(final, log)
-    state = State._from_arrays(final, setup.working_form, log.batch, log.origin, model.time_unit)
+    state = State._from_arrays(final, setup.representation, log.batch, log.origin, model.time_unit)
     if log.batch is None:
         single = {name: array[0] for name, array in records.items()}
         return Outcome(single, state, float(final["loglik"][0]), False, errors)

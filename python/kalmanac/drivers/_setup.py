@@ -1,7 +1,8 @@
 """A filter's fixed settings, apart from the state of its stream."""
 
 import functools
-from dataclasses import dataclass
+import secrets
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..models._base import StateSpaceModel
 from ..results._gaussian import State
 
 FORMS = ("ud", "sqrt", "joseph")  # in the order of `kalmanac::FormId`
+METHODS = ("tangent", "sigma_points", "sampling", "particles", "ensemble")  # of `kalmanac::Method`
 
 
 @dataclass(frozen=True)
@@ -20,8 +22,17 @@ class Setup:
     model: StateSpaceModel
     form: str
     gate: float | None
+    method: str = "tangent"
+    settings: dict[str, Any] = field(default_factory=dict)  # of the method, for the engine
+
+    @staticmethod
+    def checked_model(model: Any) -> StateSpaceModel:
+        if not isinstance(model, StateSpaceModel):
+            raise TypeError(f"model is a {type(model).__name__}; expected a Kalmanac model")
+        return model
 
     def __post_init__(self) -> None:
+        self.checked_model(self.model)
         if not isinstance(self.form, str) or self.form not in FORMS:
             raise ValueError(f"form is {self.form!r}; expected one of {FORMS}")
         if self.gate is not None:
@@ -31,6 +42,30 @@ class Setup:
     def working_form(self) -> str:
         """Without measurement noise, the Joseph form cannot tell a zero variance from rounding."""
         return "ud" if self.form == "joseph" and self.model._exact else self.form
+
+    @property
+    def members(self) -> int:
+        return int(self.settings.get("members", 0))
+
+    @property
+    def representation(self) -> str:
+        """What a snapshot holds: one of the forms, or a sample."""
+        kind = "particles" if self.method == "particles" else "members"
+        return f"{self.members} {kind}" if self.members else self.working_form
+
+    @property
+    def snapshot_size(self) -> int:
+        n = self.model.n_states
+        return self.members * (n + 1) + 1 if self.members else (2 * n + 4) * n
+
+    def model_spec(self, engine_lanes: int, in_lanes: bool = False) -> _core.ModelSpec:
+        if self.members:
+            return self.model._sampling_spec(engine_lanes)
+        return self.model._spec(engine_lanes if in_lanes else 1, "fh" * (self.method == "tangent"))
+
+    def for_inputs(self, count: int) -> "Setup":
+        model = self.model._for_inputs(count)
+        return self if model is self.model else replace(self, model=model)
 
     def gate_limits(self, size: int) -> Floats | None:
         """Entry d is the largest NIS accepted with d degrees of freedom."""
@@ -44,7 +79,14 @@ class Setup:
     @functools.cached_property
     def spec(self) -> _core.FilterSpec:
         gate = self.gate_limits(self.model.n_measurements)
-        return _core.FilterSpec({"form": FORMS.index(self.working_form), "gate": gate})
+        return _core.FilterSpec(
+            {
+                "form": FORMS.index(self.working_form),
+                "gate": gate,
+                "method": METHODS.index(self.method),
+            }
+            | self.settings
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "spec"}
@@ -57,6 +99,13 @@ class Setup:
             raise ValueError(
                 f"start has {state.mean.shape[-1]} states; the model has {self.model.n_states}"
             )
+        gaussian = state is not None and state._form in FORMS and not self.members
+        if state is not None and not gaussian and state._form != self.representation:
+            held, needed = (
+                "a mean and covariance" if kind in FORMS else kind
+                for kind in (state._form, self.representation)
+            )
+            raise ValueError(f"start holds {held}; expected {needed}")
         dated = state is not None and state._origin is not None
         if state is not None and dated and state._time_unit != self.model.time_unit:
             raise ValueError(
@@ -78,8 +127,14 @@ class Setup:
             name: np.ascontiguousarray(np.broadcast_to(array, (runs, *array.shape[1:])))
             for name, array in position.items()
         }
-        return rows | {"form": FORMS.index(start._form)}
+        return rows | {"form": 0 if self.members else FORMS.index(start._form)}
 
 
-def as_threads(threads: Any) -> int:
-    return available_cores() if threads is None else as_count("threads", threads, most=4096)
+def as_threads(threads: Any, model: StateSpaceModel) -> int:
+    """Callbacks hold the GIL, and their exceptions must come back on the caller's thread."""
+    count = available_cores() if threads is None else as_count("threads", threads, most=4096)
+    return 1 if model._calls_back else count
+
+
+def as_seed(seed: Any) -> int:
+    return secrets.randbits(63) if seed is None else as_count("seed", seed, 0, 2**64 - 1)

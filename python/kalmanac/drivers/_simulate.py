@@ -1,6 +1,5 @@
 """Draws runs from a model."""
 
-import secrets
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,11 @@ from ..core._progress import Progress
 from ..core._resources import require_memory
 from ..models._base import StateSpaceModel
 from ..results._simulation import Simulation
-from ._log import read_log
+from ._log import count_inputs, read_log
 from ._series import empty_verdicts, judge
-from ._setup import as_threads
+from ._setup import as_seed, as_threads
 
 _COUNTER_LIMIT = 2**32  # the generator's counter gives runs and steps 32 bits each
-
-
-def as_seed(seed: Any) -> int:
-    return secrets.randbits(63) if seed is None else as_count("seed", seed, 0, 2**64 - 1)
 
 
 def simulate(
@@ -39,7 +34,9 @@ def simulate(
         )
     steps = None if steps is None else as_count("steps", steps, most=_COUNTER_LIMIT)
     runs = None if runs is None else as_count("runs", runs, most=_COUNTER_LIMIT)
-    seed, threads = as_seed(seed), as_threads(threads)
+    seed, threads = as_seed(seed), as_threads(threads, model)
+    model = model._for_inputs(count_inputs(u))
+    model._require_unchanged()
     log = read_log(model, u=u, t=t, steps=steps, runs=runs)
     n, m = model.n_states, model.n_measurements
     require_memory(
@@ -50,8 +47,16 @@ def simulate(
     x, y = _buffers.empty((log.runs, log.steps, n)), _buffers.empty((log.runs, log.steps, m))
     out = {"x": x, "y": y} | empty_verdicts(log.runs)
     with Progress("simulating", progress) as report:
-        engine = _engine.current.capsule
-        _core.simulate(engine, model._spec, log.parts(), seed, out, threads, report)
+        engine = _engine.current
+        _core.simulate(
+            engine.capsule,
+            model._sampling_spec(engine.lanes),
+            log.parts(),
+            seed,
+            out,
+            threads,
+            report,
+        )
     for run in judge(out, log):
         x[run, out["sample"][run] :] = y[run, out["sample"][run] :] = np.nan
     if log.batch is None:

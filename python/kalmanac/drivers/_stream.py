@@ -11,8 +11,8 @@ from ..core._errors import error_for
 from ..core._resources import require_memory
 from ..core._times import as_interval, as_stamps, as_times, require_same_kind
 from ..models._coefficients import as_covariance, as_matrix
-from ..results._gaussian import Gaussian, deviations
-from ._log import require_column_order
+from ..results._gaussian import deviations
+from ._log import count_inputs, require_column_order
 from ._setup import Setup
 
 _MOST_REMEMBERED_SENSORS = 32
@@ -28,7 +28,7 @@ class StreamingFilter(_core.Stream):
     """`step`, `predict`, `update`, `mean` and `cov` come from the compiled base class."""
 
     # Without a __dict__, `kf.Q = ...` is an error rather than an attribute that nothing reads.
-    __slots__ = ("__weakref__", "_lag", "_origin", "_sensors", "_setup")
+    __slots__ = ("__weakref__", "_lag", "_opened", "_origin", "_sensors", "_setup")
 
     def __init__(self, setup: Setup, lag: int) -> None:
         self._setup, self._lag = setup, as_count("lag", lag, least=0, most=2**31 - 2)
@@ -36,21 +36,27 @@ class StreamingFilter(_core.Stream):
         self._sensors: dict[object, dict[str, Any]] = {}
         size = 16 * self._lag * (setup.model.n_states + 8) ** 2
         require_memory(size, f"lag={lag}", "choose a shorter one")
-        if setup.model._runs is None:
-            self.reset()
+        self._opened = False  # until first use, since a whole log may need other machine code
 
     def reset(self, start: Any = None) -> None:
         """Return the stream to the model's prior, or carry on from the end of an estimate."""
-        setup, model = self._setup, self._setup.model
-        state = setup.as_start(start)
-        if model._runs is not None or (state is not None and state._runs is not None):
-            batch = "start is a batch" if model._runs is None else "the model has per_run values"
+        state = self._setup.as_start(start)
+        setup = self._setup.for_inputs(count_inputs(None, state))
+        if setup.model._runs is not None or (state is not None and state._runs is not None):
+            batch = "the model has per_run values" if setup.model._runs else "start is a batch"
             raise ValueError(f"a stream is one run, but {batch}; use filter() for a batch")
-        engine, parts = _engine.current.capsule, setup.start_parts(state, 1)
-        _core.open_stream(
-            self, engine, model._spec, setup.spec, self._lag, model._takes_interval, parts
-        )
-        self._set_origin(None if state is None else state._origin)
+        setup.model._require_unchanged()
+        self._open(setup, setup.start_parts(state, 1), None if state is None else state._origin)
+
+    def _open(self, setup: Setup, start: dict[str, Any], origin: np.datetime64 | None) -> None:
+        engine, timed = _engine.current, setup.model._takes_interval
+        spec = setup.model_spec(engine.lanes)
+        _core.open_stream(self, engine.capsule, spec, setup.spec, self._lag, timed, start)
+        self._setup, self._opened = setup, True
+        self._set_origin(origin)
+
+    def _stream_state(self) -> tuple[dict[str, Floats] | None, np.datetime64 | None]:
+        return (_core.save_stream(self) if self._opened else None), self._origin
 
     @property
     def std(self) -> Floats:
@@ -87,17 +93,6 @@ class StreamingFilter(_core.Stream):
     def rejections(self) -> int:
         """How many measurements the gate has rejected in this stream."""
         return int(_core.stream_report(self)["rejections"])
-
-    @property
-    def window(self) -> Gaussian:
-        """The last `lag` + 1 samples given everything so far, oldest first."""
-        return Gaussian(*_core.smooth_window(self))
-
-    @property
-    def lagged(self) -> Gaussian:
-        """The sample `lag` back, or the first until there is one, given everything so far."""
-        means, covs = _core.smooth_window(self)
-        return Gaussian(means[0].copy(), covs[0].copy())
 
     def _set_origin(self, origin: np.datetime64 | None) -> None:
         self._origin = origin
@@ -158,10 +153,26 @@ class StreamingFilter(_core.Stream):
     def _plain_input(self, u: Any) -> Floats | None:
         if u is None:
             return None
+        values = as_finite("u", u)
+        if values.size != self._setup.model._inputs:
+            self._adopt_inputs(values.size)
         inputs = self._setup.model._inputs
         if not inputs:
             raise ValueError("u was given, but the model takes no inputs")
-        return _as_row("u", as_finite("u", u), inputs, f"the model takes {inputs}")
+        return _as_row("u", values, inputs, f"the model takes {inputs}")
+
+    def _adopt_inputs(self, count: int) -> None:
+        """A model that leaves the length of u open takes it from the stream's first input."""
+        saved = _core.save_stream(self)
+        if saved["has_input"][0] or (
+            saved["sample"][0] and self._setup.model._transition_uses_input
+        ):
+            return
+        setup = self._setup.for_inputs(count)
+        if setup is not self._setup:
+            rows = int(saved.get("window", [0])[0])
+            saved |= {"u": np.zeros(count), "window_u": np.zeros(rows * count)}
+            self._open(setup, {"saved": saved}, self._origin)
 
     def _sensor(self, H: Any, R: Any) -> dict[str, Any]:
         """Checking a covariance takes far longer than an update, so known sensors are kept."""

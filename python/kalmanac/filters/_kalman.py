@@ -26,8 +26,11 @@ class KalmanFilter(GaussianFilter):
         self, model: LinearModel, form: str = "ud", *, gate: float | None = None, lag: int = 0
     ) -> None:
         if not isinstance(model, LinearModel):
-            raise TypeError(f"model is a {type(model).__name__}; expected a LinearModel")
-        super().__init__(Setup(model, form, gate), lag)
+            raise TypeError(
+                f"model is a {type(model).__name__}; expected a LinearModel. "
+                "A nonlinear model takes ExtendedKalmanFilter or UnscentedKalmanFilter"
+            )
+        super().__init__(Setup(model, form, gate), lag, {})
 
     @property
     def model(self) -> LinearModel:

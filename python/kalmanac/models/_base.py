@@ -1,6 +1,5 @@
 """What every state-space model has."""
 
-import functools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -103,7 +102,7 @@ class StateSpaceModel(Immutable):
         return type(self)(**arguments)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_spec"}
+        return {name: value for name, value in vars(self).items() if name != "_specs"}
 
     def _optional(self, name: str) -> Floats | None:
         return self._parts[name].shown() if name in self._parts else None
@@ -155,22 +154,45 @@ class StateSpaceModel(Immutable):
         """For each state that is a measurement less its noise, which measurement that is."""
         return {}
 
+    @staticmethod
+    def _picked_states(H: Floats) -> dict[int, int]:
+        picks = [(np.flatnonzero(row), row) for row in H]
+        return {int(at[0]): j for j, (at, row) in enumerate(picks) if len(at) == row.sum() == 1}
+
     @property
     def _takes_interval(self) -> bool:
+        """Whether time has any effect on the model."""
         return self.is_continuous
 
-    def _spec_parts(self) -> dict[str, Any]:
+    @property
+    def _needs_interval(self) -> bool:
+        """Whether a step cannot be taken without knowing its length."""
+        return self.is_continuous
+
+    @property
+    def _calls_back(self) -> bool:
+        return False
+
+    def _for_inputs(self, count: int) -> Self:
+        """The model for u of this length, if it leaves that open."""
+        return self
+
+    def _require_unchanged(self) -> None:
+        """Raises if a function no longer matches its compiled code."""
+
+    def _spec_parts(self, lanes: int, slopes: str) -> dict[str, Any]:
         parts = self._parts | {"Q": self._noise}
         varying = [
             (p.steps, name in self._TRANSITION_PARTS) for name, p in parts.items() if p.steps
         ]
-        default_dt = np.nan if self.is_continuous else 1.0
+        default_dt = np.nan if self._needs_interval else 1.0
         sources: dict[str, Any] = {name: part.source() for name, part in parts.items()}
         return sources | {
             "states": self.n_states,
             "measurements": self.n_measurements,
             "inputs": self._inputs,
             "continuous": self.is_continuous,
+            "uses_time": self._takes_interval,
             "exact": self._exact,
             "transition_uses_input": self._transition_uses_input,
             "observation_uses_input": self._observation_uses_input,
@@ -179,9 +201,15 @@ class StateSpaceModel(Immutable):
             "dt": default_dt if self.dt is None else self.dt,
         }
 
-    @functools.cached_property
-    def _spec(self) -> _core.ModelSpec:
-        return _core.ModelSpec(self._spec_parts())
+    def _spec(self, lanes: int = 1, slopes: str = "") -> _core.ModelSpec:
+        """The model for the engine, with the Jacobians of the functions named in `slopes`."""
+        specs: dict[tuple[int, str], _core.ModelSpec] = vars(self).setdefault("_specs", {})
+        if (lanes, slopes) not in specs:
+            specs[lanes, slopes] = _core.ModelSpec(self._spec_parts(lanes, slopes))
+        return specs[lanes, slopes]
+
+    def _sampling_spec(self, lanes: int) -> _core.ModelSpec:
+        return self._spec(lanes, "f" * self.is_continuous)
 
     def _traits(self) -> list[str]:
         traits = [f"{self.n_states} states", f"{self.n_measurements} measurements"]

@@ -115,10 +115,12 @@ class LinearModel(StateSpaceModel):
         used = [self._parts["F"], self._noise] + ([self._parts["B"]] if "B" in self._parts else [])
         lead = np.broadcast_shapes(*(values.shape[:2] for values in aligned(*used)))
         out = {part.name: np.empty(lead + part.shape) for part in used}
-        _core.discretise(_engine.current.capsule, self._spec, interval, out)
+        _core.discretise(_engine.current.capsule, self._spec(), interval, out)
         if not all(np.isfinite(values).all() for values in out.values()):
             raise NumericalError(f"exp(F dt) overflowed for dt = {interval:g}")
-        stepped: dict[str, Any] = {name: derived(name, values, *used).given() for name, values in out.items()}
+        stepped: dict[str, Any] = {
+            name: derived(name, values, *used).given() for name, values in out.items()
+        }
         return LinearModel(**(super()._arguments() | stepped | dict.fromkeys(["G"])))
 
     def _arguments(self) -> dict[str, Any]:
@@ -132,5 +134,4 @@ class LinearModel(StateSpaceModel):
         H: Coefficient = self._parts["H"]
         if H.by_run or H.by_step or self._observation_uses_input:
             return {}
-        picks = [(np.flatnonzero(row), row) for row in self.H]
-        return {int(at[0]): j for j, (at, row) in enumerate(picks) if len(at) == row.sum() == 1}
+        return self._picked_states(self.H)

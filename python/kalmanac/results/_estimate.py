@@ -115,6 +115,11 @@ class Estimate(Immutable):
         return self._field("y_cov")
 
     @property
+    def ess(self) -> Floats:
+        """Shape (T,): a particle filter's effective sample size, after each update."""
+        return self._field("ess")
+
+    @property
     def errors(self) -> Mapping[int, Exception]:
         """Why each failed run of a batch failed."""
         return MappingProxyType(self._errors)
@@ -163,7 +168,7 @@ class Estimate(Immutable):
         for name, suffix in (("y_mean", "_predicted"), ("innovation", "_innovation")):
             if name in stored:
                 columns += named_columns(labels.measurements, suffix, self._records[name])
-        flags = ("nis", "rejected") if self._setup.gate else ("nis",)
+        flags = ("nis", "ess", "rejected") if self._setup.gate else ("nis", "ess")
         return labels.frame(
             columns + [(name, self._records[name]) for name in flags if name in stored]
         )
@@ -208,4 +213,10 @@ class Estimate(Immutable):
             rows["rejected rows"] = str(self.rejected.sum())
         rows["stored"] = ", ".join(self._records) or "nothing per sample"
         lines = [f"  {name:<16}{value}" for name, value in rows.items()]
-        return "\n".join([f"{kind} estimate: {size}, {self._setup.working_form} form", *lines])
+        return "\n".join(
+            [
+                f"{kind} estimate: {size}, {self._setup.representation}"
+                + " form" * (not self._setup.members),
+                *lines,
+            ]
+        )

@@ -70,6 +70,7 @@ inline constexpr Element<T> kTiny = std::numeric_limits<Element<T>>::min();
 // For one number, what simd.hpp has for lanes.
 
 inline bool any(bool mask) { return mask; }
+inline void set_lane(double& to, int, double value) { to = value; }
 
 template <class T>
 detail::IfNumber<T> select(bool mask, T a, T b) {

@@ -209,6 +209,11 @@ E lane(const Simd<E, W, K>& value, int i) {
 }
 
 template <int W, int K>
+void set_lane(Simd<double, W, K>& to, int i, double value) {
+  reinterpret_cast<double*>(&to)[i] = value;
+}
+
+template <int W, int K>
 KALMANAC_INLINE double horizontal_sum(const Simd<double, W, K>& x) {
   auto sum = x.part[0];
   for (int k = 1; k < K; ++k) sum += x.part[k];

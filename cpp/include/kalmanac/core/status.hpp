@@ -18,6 +18,12 @@ enum class Status : std::int32_t {
   time_reversed,
   time_mismatch,
   out_of_matrices,  // a stream has passed the end of a time-varying matrix
+  f_not_finite,
+  h_not_finite,
+  invalid_q,
+  invalid_r,
+  negative_spread,  // negative sigma-point weights have made a noise indefinite
+  integration_failed,
 };
 
 // Which lanes are still running, and the first failure of each of the others.

@@ -2,17 +2,15 @@
 #pragma once
 
 #include <functional>
+#include <map>
+#include <string>
+#include <vector>
 
 #include "kalmanac/core/status.hpp"
-#include "kalmanac/forms/form.hpp"
+#include "kalmanac/filters/spec.hpp"
 #include "kalmanac/models/spec.hpp"
 
 namespace kalmanac {
-
-struct FilterSpec {
-  FormId form = FormId::ud;
-  const double* gate = nullptr;  // see Channel
-};
 
 struct Execution {
   int threads = 1;
@@ -48,6 +46,7 @@ struct Records {
   double* y_mean = nullptr;  // the measurement's moments before it is used
   double* y_cov = nullptr;
   bool* rejected = nullptr;
+  double* ess = nullptr;  // the effective number of particles
 };
 
 // One entry for each run.
@@ -93,8 +92,10 @@ struct StreamReport {
   double t, loglik, nis;
   bool rejected;
   bool anchored;  // whether a `step` has fixed the origin of t
-  int size;       // of the last measurement
+  std::vector<double> innovation;
 };
+
+using SavedStream = std::map<std::string, std::vector<double>>;
 
 // A filter fed one sample at a time. A call that fails changes nothing. Null u and NaN t or dt
 // mean that none was given.
@@ -106,10 +107,12 @@ class Stream {
   virtual Status update(const double* y, const double* u, const SensorSpec* sensor) = 0;
   virtual void resume(const Positions<const double, const Index>& start, FormId form) = 0;
 
-  virtual void mean(double* out) const = 0;
-  virtual void covariance(double* out) = 0;
+  // Writes the whole state to `saved`, or loads it. Returns false if that does not fit this stream,
+  // which must then be discarded.
+  virtual bool exchange(SavedStream& saved, bool loading) = 0;
+
+  virtual void moments(double* mean, double* cov) = 0;  // either may be null
   virtual StreamReport report() const = 0;
-  virtual double innovation(int j) const = 0;
   virtual Index failed_sample() const = 0;
   // The samples that the fixed-lag smoother holds, with the current one.
   virtual int window_size() const = 0;

@@ -6,13 +6,42 @@
 
 namespace kalmanac {
 
+// Overwrites with NaN whatever follows the end of a run or its failure.
+inline void blank_the_rest(const ModelSpec& model, const SeriesJob& job, Index snapshot_size,
+                           Index run, Index length) {
+  const auto blank = [run](auto* array, Index entries, Index steps, Index from) {
+    using Number = std::remove_pointer_t<decltype(array)>;
+    if (!array) return;
+    std::fill(array + (run * steps + from) * entries, array + (run + 1) * steps * entries,
+              std::numeric_limits<Number>::quiet_NaN());  // false for flags
+  };
+  const Records& out = job.records;
+  const Index n = model.states, m = model.measurements, steps = job.log.steps;
+  const bool failed = job.verdicts.status[run] != Status::ok;
+  const Index good = failed ? job.verdicts.sample[run] : length;
+  if (good == steps) return;
+  const Index good_beliefs = failed && job.smooth ? 0 : good;
+  blank(out.mean, n, steps, good_beliefs);
+  blank(out.cov, n * n, steps, good_beliefs);
+  blank(out.std, n, steps, good_beliefs);
+  for (double* array : {out.innovation, out.whitened, out.y_mean}) blank(array, m, steps, good);
+  for (double* array : {out.nis, out.ess}) blank(array, 1, steps, good);
+  blank(out.y_cov, m * m, steps, good);
+  blank(out.rejected, 1, steps, good);
+  if (!failed) return;
+  blank(job.final_mean, n, 1, 0);
+  blank(job.final_cov, n * n, 1, 0);
+  blank(job.final.snapshot, snapshot_size, 1, 0);
+  blank(job.loglik, 1, 1, 0);
+}
+
 template <class S>
 class Recorder {
  public:
   using T = typename S::Scalar;
 
   Recorder(const ModelSpec& model, const SeriesJob& job, Assembly<S>& parts)
-      : job_(job),
+      : model_(model), job_(job),
         out_(job.records),
         steps_(job.log.steps),
         filter_(parts.filter),
@@ -94,27 +123,9 @@ class Recorder {
     }
   }
 
-  // Overwrites with NaN whatever follows the end of a run or its failure.
   void blank_the_rest(const Group<T>& group) const {
     for (int i = 0; i < group.size; ++i) {
-      const Index run = group.runs.index[i];
-      const bool failed = job_.verdicts.status[run] != Status::ok;
-      const Index good = failed ? job_.verdicts.sample[run] : group.length[i];
-      const Index good_beliefs = failed && job_.smooth ? 0 : good;
-      blank(out_.mean, n_, run, steps_, good_beliefs);
-      blank(out_.cov, n_ * n_, run, steps_, good_beliefs);
-      blank(out_.std, n_, run, steps_, good_beliefs);
-      blank(out_.innovation, m_, run, steps_, good);
-      blank(out_.whitened, m_, run, steps_, good);
-      blank(out_.nis, 1, run, steps_, good);
-      blank(out_.y_mean, m_, run, steps_, good);
-      blank(out_.y_cov, m_ * m_, run, steps_, good);
-      blank(out_.rejected, 1, run, steps_, good);
-      if (!failed) continue;
-      blank(job_.final_mean, n_, run, 1, 0);
-      blank(job_.final_cov, n_ * n_, run, 1, 0);
-      blank(job_.final.snapshot, snapshot_size(), run, 1, 0);
-      blank(job_.loglik, 1, run, 1, 0);
+      kalmanac::blank_the_rest(model_, job_, snapshot_size(), group.runs.index[i], group.length[i]);
     }
   }
 
@@ -159,13 +170,7 @@ class Recorder {
 
   int snapshot_size() const { return Assembly<S>::snapshot_size(n_); }
 
-  template <class Number>
-  static void blank(Number* array, int entries, Index run, Index steps, Index from) {
-    if (!array) return;
-    std::fill(array + (run * steps + from) * entries, array + (run + 1) * steps * entries,
-              std::numeric_limits<Number>::quiet_NaN());  // false for flags
-  }
-
+  const ModelSpec& model_;
   const SeriesJob& job_;
   const Records out_;
   Index steps_;

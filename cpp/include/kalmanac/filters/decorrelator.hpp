@@ -37,7 +37,7 @@ class Decorrelator {
 
   // Whether some row has no noise.
   bool exact() const { return exact_; }
-  Mask<T> indefinite() const { return indefinite_; }
+  Index factorings() const { return factorings_; }
 
  private:
   [[gnu::noinline]] bool set_pattern(const T* present) {
@@ -58,7 +58,8 @@ class Decorrelator {
         masked_[j * size_ + i] = column[i] * pattern_[i] * pattern_[j];
       masked_[j * size_ + j] += 1 - pattern_[j];
     }
-    indefinite_ = factor_ldl(size_, size_, masked_, L_, r_, inverse_);
+    ++factorings_;
+    factor_ldl(size_, size_, masked_, L_, r_, inverse_);
     Mask<T> zero{};
     for (int j = 0; j < size_; ++j) {
       zero = zero | (r_[j] == 0);
@@ -75,7 +76,7 @@ class Decorrelator {
   Rows<T> rows_;
   Index matrix_version_ = -1, noise_version_ = -1;
   bool complete_ = false, exact_ = false;
-  Mask<T> indefinite_{};
+  Index factorings_ = 0;
 };
 
 }  // namespace kalmanac

@@ -49,6 +49,7 @@ class GaussianFilter {
         work_(memory.take(work_size(kernels.n, kernels.stride))),
         degenerate_(kernels, work_, memory),
         before_(Belief<T>::take(memory, kernels.n, kernels.stride)),
+        prior_(Belief<T>::take(memory, kernels.n, kernels.stride)),
         backward_(kernels, kernels.n, memory),
         transposed_{kernels.n, nullptr,        memory.take(kernels.n * kernels.stride),
                     nullptr,   kernels.stride, -1} {}
@@ -77,6 +78,7 @@ class GaussianFilter {
       finite = run(Steps<T>::prediction(step, fixed)).finite;
     }
     health.fail(!finite, Status::prediction_overflow);
+    if (moments_.constrained) moments_.constrain(belief.mean(), nullptr);
   }
 
   const Observation<T>& observe(const Sample<T>& at) {
@@ -88,17 +90,19 @@ class GaussianFilter {
   KALMANAC_INLINE void update(const T* y, At at, Channel<T>& channel) {
     if (!take(y, channel)) return;
     const Observation<T>* fixed = moments_.fixed_observation;
-    const Observation<T>& observation = fixed ? *fixed : observe(at());
-    absorb(y, observation, fixed ? nullptr : observation.mean, channel);
+    if (fixed) return absorb(y, *fixed, nullptr, channel, channel.gate);
+    const Observation<T>* observation = &observe_active(y, at());
+    if (moments_.iterations > 1) observation = &iterate(y, at(), *observation, channel);
+    absorb(y, *observation, observation->mean, channel, channel.gate);
   }
 
   void update_with(const T* y, const Observation<T>& observation, Channel<T>& channel) {
-    if (take(y, channel)) absorb(y, observation, observation.mean, channel);
+    if (take(y, channel)) absorb(y, observation, observation.mean, channel, channel.gate);
   }
 
   // Whether `run_ordinary` can be used now.
   bool ordinary(const Channel<T>& channel) const {
-    return moments_.fixed_observation && !channel.gate && !exact_ && !belief.diffuse;
+    return moments_.fixed_observation && !channel.gate && !exact_ && !belief.diffuse && !moments_.constrained;
   }
 
   // Predicts and updates for each of `steps.count` rows of y, which must be complete or empty in
@@ -149,6 +153,7 @@ class GaussianFilter {
             ? degenerate_.smooth(smoothed, filtered, transposed_.Ht, rows, step.Q)
             : kernels_.smooth(kernels_.n, smoothed.data, filtered.data, rows, step.Q, work_);
     health.fail(!finite, Status::smoother_overflow);
+    if (moments_.constrained) moments_.constrain(smoothed.mean(), nullptr);
   }
 
   // Writes the mean and the n * n covariance; either may be null. Entries of that which the data
@@ -212,14 +217,13 @@ class GaussianFilter {
     return kernels_.steps(kernels_.n, belief.data, steps, likelihood, work_);
   }
 
-  void absorb(const T* y, const Observation<T>& observation, const T* expected,
-              Channel<T>& channel) {
+  void absorb(const T* y, const Observation<T>& observation, const T* expected, Channel<T>& channel, bool gated) {
     const T count = gaps_ ? mark_present(y, channel) : splat<T>(channel.size);
     const Rows<T>& rows =
         channel.decorrelator.prepare(observation, gaps_ ? channel.present : nullptr);
     const Measurement<T> measured{&rows, y, expected, observation.Ht, channel.entries};
     const Likelihood<T> likelihood_before = likelihood;
-    if (channel.gate) before_.assign(belief);
+    if (gated) before_.assign(belief);
 
     RowTally<T> tally;
     Stepped<T> outcome{};
@@ -232,10 +236,44 @@ class GaussianFilter {
     }
     likelihood.count += only_where(active_, count - tally.known);
     channel.nis = select(active_, tally.nis, not_a_number<T>());
-    if (channel.gate) apply_gate(channel, tally, count, likelihood_before);
+    if (gated) apply_gate(channel, tally, count, likelihood_before);
     if (any(active_ & (tally.imprecise | tally.contradiction | !tally.finite))) {
       diagnose(y, channel, tally);
     }
+    if (moments_.constrained) moments_.constrain(belief.mean(), belief.correction());
+  }
+
+  // A lane with nothing to measure must not fail because h is undefined there.
+  const Observation<T>& observe_active(const T* y, const Sample<T>& at) {
+    const Mask<T> idle = health.live() & !active_;
+    health.retire(idle);
+    const Observation<T>& observation = observe(at);
+    active_ = health.live();
+    health.revive(idle);
+    moments_.align(y, observation.mean);
+    return observation;
+  }
+
+  // Gauss-Newton: linearises h at the result of a trial update, and tries again from the prior.
+  // Returns the last linearisation, as seen from the prior.
+  [[gnu::noinline]] const Observation<T>& iterate(const T* y, const Sample<T>& at,
+                                                  const Observation<T>& first, Channel<T>& channel) {
+    const S s(kernels_.n);
+    const Likelihood<T> likelihood_before = likelihood;
+    const Observation<T>* observation = &first;
+    prior_.assign(belief);
+    for (int i = 1; i < moments_.iterations; ++i) {
+      absorb(y, *observation, observation->mean, channel, false);
+      copy(prior_.cov(), belief.cov_size(), belief.cov());
+      observation = &observe_active(y, at);
+      for (int j = 0; j < channel.size; ++j) {
+        const T* h = s.column(observation->Ht, j);
+        observation->mean[j] -= s.dot(h, belief.correction()) - s.dot(h, prior_.correction());
+      }
+      belief.assign(prior_);
+      likelihood = likelihood_before;
+    }
+    return *observation;
   }
 
   // Returns how many entries are present.
@@ -291,7 +329,7 @@ class GaussianFilter {
   bool exact_;
   T* work_;
   DegenerateSteps<S> degenerate_;
-  Belief<T> before_;
+  Belief<T> before_, prior_;
   Decorrelator<T> backward_;
   Observation<T> transposed_;  // the transition as a measurement
   Mask<T> active_{};

@@ -20,6 +20,10 @@ struct Kernels {
   // Completes `rows`, whose `inverse` is set, from the columns of H'. `present` is 1 or 0 for each,
   // and `precision` is 1 / r.
   void (*decorrelate)(int n, const T* Ht, const T* present, const T* precision, Rows<T>& rows);
+  // The lanes in which a column and a matrix are finite.
+  Mask<T> (*finite)(int n, const T* column, const T* matrix);
+  // Writes the Cholesky factor of P to n + 1 columns.
+  void (*root)(int n, const T* cov, T* S, T* work);
   Mask<T> (*assign)(int n, T* cov, const T* P, T* work);
   // Writes the mean and P without padding; either may be null.
   void (*moments)(int n, const T* head, T* mean, T* P, T* work);
@@ -53,6 +57,18 @@ struct ShapeKernels {
     for (int j = 0; j < count; ++j) out[j] = s.dot(s.column(h, j), x);
   }
 
+  [[gnu::flatten]] static Mask<T> finite(int n, const T* column, const T* matrix) {
+    const S s(n);
+    T sum = column[0];  // entry by entry, since that is how they have just been written
+    for (int i = 1; i < s.n(); ++i) sum += column[i];
+    for (int j = 0; j < s.n(); ++j) {
+      T part = s.column(matrix, j)[0];
+      for (int i = 1; i < s.n(); ++i) part += s.column(matrix, j)[i];
+      sum += part;
+    }
+    return is_finite(sum);
+  }
+
   [[gnu::flatten]] static void decorrelate(int n, const T* __restrict Ht,
                                            const T* __restrict present,
                                            const T* __restrict precision, Rows<T>& rows) {
@@ -80,6 +96,10 @@ struct FormKernels {
 
   [[gnu::flatten]] static Mask<T> assign(int n, T* cov, const T* P, T* work) {
     return Form::assign(S(n), cov, P, work);
+  }
+
+  [[gnu::flatten]] static void root(int n, const T* cov, T* factor, T* work) {
+    Form::root(S(n), cov, factor, work);
   }
 
   [[gnu::flatten]] static void moments(int n, const T* head, T* mean, T* P, T* work) {
@@ -152,7 +172,7 @@ Kernels<typename S::Scalar> make_kernels(int n = S::kSize) {
           Form::kFactored,
           Common::transform,
           Common::measure,
-          Common::decorrelate,
+          Common::decorrelate, Common::finite, Often::root,
           Often::assign,
           Often::moments,
           Seldom::variances,

@@ -35,6 +35,8 @@ struct Observation {
   Index matrix_version = 0;
   Index noise_version = 0;
 
+  const T* sensor_noise = nullptr;  // if set, the rest of R is the error of linearising
+
   static Observation take(Memory<T>& memory, int size, int stride) {
     return {size, memory.take(size), memory.take(size * stride), memory.take(size * size), size};
   }
@@ -71,6 +73,15 @@ class Moments {
   // The results last until the next call.
   virtual const Transition<T>& transition(const Belief<T>&, const Sample<T>&, Health<T>&) = 0;
   virtual const Observation<T>& observation(const Belief<T>&, const Sample<T>&, Health<T>&) = 0;
+
+  // Moves each expected angle by whole turns to the side of its measurement.
+  virtual void align(const T* /* y */, T* /* expected */) const {}
+  // If `constrained`, brings a mean within its bounds, adding the move to `correction` unless that
+  // is null, and wraps its angles.
+  virtual void constrain(T* /* mean */, T* /* correction */) const {}
+
+  bool constrained = false;
+  int iterations = 1;  // how many times an update asks for the observation
 
   // Set by a model that is just x' = F x + w, or y = H x + v, with the same matrices at every step.
   // The filter then takes F x or H x itself, and need not ask.

@@ -54,6 +54,14 @@ struct FactoredForm {
   }
 
   template <class S, class T>
+  static void root(S s, const T* __restrict cov, T* __restrict factor, T*) {
+    for (int j = 0; j < s.n(); ++j) {
+      const T scale = Weighted ? sqrt(s.column(cov, s.n())[j]) : splat<T>(1);
+      s.packs(j, [&](int i) { s.store(s.column(factor, j) + i, s.load(s.column(cov, j) + i) * scale); });
+    }
+  }
+
+  template <class S, class T>
   static void variances(S s, const T* __restrict cov, T* __restrict out) {
     s.zero(out, 1);
     for (int j = 0; j < s.n(); ++j) {

@@ -2,6 +2,7 @@
 //
 //   assign(s, cov, P, work)              hold the dense P; returns the lanes where it is indefinite
 //   expand(s, cov, room)                 the lower triangle of P, written to `room` if need be
+//   root(s, cov, S, work)                write its Cholesky factor, to n + 1 columns
 //   variances(s, cov, out)               write its diagonal
 //   propagate(s, cov, F, noise, work)    P <- F P F' + Q, with Q held in the same form
 //   project(s, cov, h, reach, projection)

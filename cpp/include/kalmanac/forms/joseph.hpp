@@ -1,7 +1,7 @@
 // The covariance held as it is, with Joseph's stabilised update.
 #pragma once
 
-#include "kalmanac/forms/form.hpp"
+#include "kalmanac/forms/factored.hpp"
 
 namespace kalmanac {
 
@@ -23,6 +23,11 @@ struct JosephForm {
   template <class S, class T>
   static const T* expand(S, const T* cov, T*) {
     return cov;
+  }
+
+  template <class S, class T>
+  static void root(S s, const T* __restrict cov, T* __restrict factor, T* work) {
+    SqrtForm::assign(s, factor, cov, work);
   }
 
   template <class S, class T>

@@ -22,6 +22,33 @@ struct Source {
   }
 };
 
+// Compiled code or a callback, for one scalar type: every array holds that type. `clock` is t, then
+// dt. It writes a vector to `value`, or columns `stride` apart to `matrix`, or both.
+struct Function {
+  using Code = void (*)(const void* context, const void* x, const void* u, const void* params,
+                        const void* clock, void* value, void* matrix, Index stride);
+  Code code = nullptr;
+  const void* context = nullptr;
+  bool calls_back = false;
+
+  explicit operator bool() const { return code != nullptr; }
+};
+
+// Without `value`, `jacobian` writes the value too. That of h is written transposed.
+struct DifferentiableFunction {
+  Function value, jacobian;
+
+  explicit operator bool() const { return value || jacobian; }
+};
+
+struct IndexList {
+  const int* index = nullptr;
+  int count = 0;
+};
+
+enum class Integrator : std::int32_t { adaptive, rk4, stiff };
+
+// The functions f and h, where they are given, stand in for the matrices in
 // x' = F x + B u + w and y = H x + D u + v. In continuous time x' is the rate of x, and Q is a
 // spectral density.
 struct ModelSpec {
@@ -29,6 +56,17 @@ struct ModelSpec {
   int measurements = 0;
   int inputs = 0;
   Source F, B, Q, H, D, R, x0, P0;  // no P0 means a diffuse start
+  DifferentiableFunction f, h;
+  Function Q_function, R_function;
+  int parameters = 0;
+  Source params;
+  IndexList state_angles, measurement_angles;
+  const double* lower = nullptr;  // bounds on the states: both or neither
+  const double* upper = nullptr;
+  Integrator integrator = Integrator::adaptive;
+  int substeps = 1;
+  double rtol = 1e-8;
+  bool uses_time = false;
   bool continuous = false;
   bool exact = false;  // R may be singular
   bool transition_uses_input = false;

@@ -7,7 +7,7 @@
 namespace kalmanac {
 
 // One for each use of randomness. The values are part of what a seed means: never renumber them.
-enum class RandomStream : std::uint32_t { initial_state = 0, process = 1, measurement = 2 };
+enum class RandomStream : std::uint32_t { initial_state = 0, process = 1, measurement = 2, member_prior = 3, member_process = 4, member_measurement = 5, resampling = 6 };
 
 namespace detail {
 
@@ -24,7 +24,17 @@ T log_positive(T x) {
   return e * 0.6931471805599453094 + 2 * z * series;
 }
 
-// The cosine and sine of 2 pi turn, for 0 <= turn < 1.
+// exp(x) for x <= 0, as 2^k exp(r) with |r| <= log(2) / 2. Below 1e-300 it is zero.
+template <class T>
+T exp_negative(T x) {
+  const T shifted = x * 1.4426950408889634074 + (0x1p52 + 1023), k = shifted - (0x1p52 + 1023);
+  const T r = (x - k * 0.693147180369123816490) - k * 1.90821492927058770002e-10;
+  T series = splat<T>(1);
+  for (int i = 13; i >= 1; --i) series = 1 + series * (r * (1.0 / i));
+  return select(x < -690, T{}, series * bit_cast<T>(bit_cast<Bits<T>>(shifted) << 52));
+}
+
+// The cosine and sine of 2 pi turn, for a turn that is not negative.
 template <class T>
 void unit_vector(T turn, T& cosine, T& sine) {
   const T shifted = 4 * turn + 0x1p52;  // its low bits are the nearest quadrant

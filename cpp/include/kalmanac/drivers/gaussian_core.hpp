@@ -1,0 +1,201 @@
+// A Gaussian filter as the core of a stream, with the window of the fixed-lag smoother.
+#pragma once
+
+#include "kalmanac/drivers/assembly.hpp"
+#include "kalmanac/drivers/stream.hpp"
+#include "kalmanac/models/gather.hpp"
+
+namespace kalmanac {
+
+// S is a Shape of double. A change is `remember`, then predictions or updates, and `undo` if
+// `status` shows that one failed.
+template <class S>
+class GaussianCore final : Guide<double> {
+ public:
+  GaussianCore(const ModelSpec& model, const FilterSpec& spec, int lag)
+      : model_(model),
+        parts_(model, spec),
+        filter_(parts_.filter),
+        smoothed_(take_belief()),
+        past_(static_cast<std::size_t>(lag) + 1) {
+    for (Past& past : past_) past = {take_belief(), {}, parts_.memory.take(model.inputs)};
+    filter_.begin({});
+  }
+
+  Status status() const { return filter_.health.status(); }
+  double loglik() const { return filter_.likelihood.value(); }
+  void moments(double* mean, double* cov) { filter_.moments(filter_.belief, mean, cov); }
+  void resume(const double* snapshot, FormId form) { parts_.resume(&snapshot, form); }
+  void describe(LastUpdate& last) const { last.set(used_->entries, used_->size, used_->nis, used_->rejected); }
+
+  // The common case: a complete row, and no window to keep. Returns false if it changed nothing.
+  bool step_at_once(const Sample<double>& from, const double* y) {
+    Channel<double>& channel = parts_.channel;
+    const int m = channel.size;
+    if (past_.size() > 1 || !filter_.ordinary(channel) || std::any_of(y, y + m, is_nan<double>)) {
+      return false;
+    }
+    leaving_ = &from;
+    used_ = &channel;
+    Steps<double> steps;
+    steps.guide = this;
+    steps.nis = &channel.nis;
+    filter_.health.reset();
+    return filter_.run_ordinary(steps, y, nullptr, m, channel);
+  }
+
+  // The slot for the next advance is outside the window, so it doubles as the copy to go back to.
+  void remember() {
+    slot(advances_).belief.assign(filter_.belief);
+    remembered_ = {filter_.likelihood, advances_};
+    filter_.health.reset();
+  }
+
+  Status undo() {
+    std::tie(filter_.likelihood, advances_) = remembered_;
+    filter_.belief.assign(slot(advances_).belief);
+    return status();
+  }
+
+  void predict(const Sample<double>& from) {
+    Past& past = slot(advances_++);
+    std::copy_n(from.u, model_.inputs, past.u);
+    past.from = {from.step, past.u, from.t, from.dt};
+    filter_.predict([&]() -> auto& { return past.from; });
+  }
+
+  void update(const double* y, const Sample<double>& at, const SensorSpec* sensor) {
+    if (!sensor) {
+      used_ = &parts_.channel;
+      return filter_.update(y, [&]() -> auto& { return at; }, parts_.channel);
+    }
+    Guest& guest = guest_for(*sensor);
+    used_ = &guest.channel;
+    filter_.update_with(y, observe_with(*sensor, guest, y, at), guest.channel);
+  }
+
+  int window_size() const {
+    return static_cast<int>(std::min(advances_ + 1, static_cast<Index>(past_.size())));
+  }
+
+  Status smooth_window(double* means, double* covs) {
+    const int n = model_.states, newest = window_size() - 1;
+    filter_.health.reset();
+    smoothed_.assign(filter_.belief);
+    for (int row = newest; row >= 0 && status() == Status::ok; --row) {
+      if (row < newest) {
+        const Past& past = slot(advances_ - (newest - row));
+        filter_.smooth(smoothed_, past.belief, [&]() -> auto& { return past.from; });
+      }
+      filter_.moments(smoothed_, means + Index{row} * n, covs + Index{row} * n * n);
+    }
+    return status();
+  }
+
+  // The window is listed oldest first, and its last belief is the current one.
+  void exchange(Archive& archive, Index sample) {
+    Likelihood<double>& likelihood = filter_.likelihood;
+    double sums[] = {likelihood.count, likelihood.squares, likelihood.product,
+                     static_cast<double>(static_cast<Index>(likelihood.exponent))};
+    archive.array("likelihood", sums, 4);
+    archive.require(abs(sums[3]) < 0x1p62);
+    Index kept = window_size() - 1;
+    archive.number("window", kept);
+    archive.require(kept < static_cast<Index>(past_.size()) && kept <= sample);
+    if (!archive.intact()) return;
+    likelihood = {sums[0], sums[1], sums[2], static_cast<std::uint64_t>(static_cast<Index>(sums[3]))};
+    if (archive.loading()) advances_ = kept;
+
+    const Index size = parts_.snapshot_size(model_.states), p = model_.inputs;
+    std::vector<double> beliefs((kept + 1) * size), times(2 * kept), inputs(kept * p);
+    const auto belief = [&](Index k) -> auto& { return k < kept ? slot(advances_ - kept + k).belief : filter_.belief; };
+    for (Index k = 0; !archive.loading() && k <= kept; ++k) {
+      parts_.snapshot(belief(k), 0, &beliefs[k * size]);
+      if (k == kept) break;
+      const Past& past = slot(advances_ - kept + k);
+      times[2 * k] = past.from.t;
+      times[2 * k + 1] = past.from.dt;
+      std::copy_n(past.u, p, inputs.begin() + k * p);
+    }
+    archive.array("beliefs", beliefs.data(), (kept + 1) * size);
+    archive.array("window_times", times.data(), 2 * kept);
+    archive.array("window_u", inputs.data(), kept * p);
+    for (Index k = 0; archive.loading() && archive.intact() && k <= kept; ++k) {
+      const double* snapshot = &beliefs[k * size];
+      parts_.restore(&snapshot, belief(k));
+      if (k == kept) break;
+      Past& past = slot(k);
+      std::copy_n(inputs.begin() + k * p, p, past.u);
+      past.from = {sample - kept + k, past.u, times[2 * k], times[2 * k + 1]};
+    }
+  }
+
+ private:
+  // A belief that was left by a prediction, and that prediction's sample.
+  struct Past {
+    Belief<double> belief;
+    Sample<double> from;
+    double* u;
+  };
+
+  struct Guest {
+    Observation<double> observation;
+    Channel<double> channel;
+  };
+
+  const Transition<double>& transition(int) override {
+    return parts_.moments->transition(filter_.belief, *leaving_, filter_.health);
+  }
+
+  Belief<double> take_belief() {
+    return Belief<double>::take(parts_.memory, model_.states, parts_.kernels.stride);
+  }
+
+  Past& slot(Index advance) {
+    return past_[past_.size() == 1 ? 0 : static_cast<std::size_t>(advance) % past_.size()];
+  }
+
+  // Allocates the first time that it sees a size.
+  Guest& guest_for(const SensorSpec& sensor) {
+    auto found = guests_.find(sensor.size);
+    if (found == guests_.end()) {
+      Guest guest{Observation<double>::take(parts_.memory, sensor.size, parts_.kernels.stride),
+                  Channel<double>(parts_.kernels, sensor.size, nullptr, parts_.memory)};
+      found = guests_.emplace(sensor.size, guest).first;
+    }
+    found->second.channel.gate = sensor.gate;
+    return found->second;
+  }
+
+  const Observation<double>& observe_with(const SensorSpec& sensor, Guest& guest, const double* y,
+                                          const Sample<double>& at) {
+    const int n = model_.states, m = sensor.size, stride = parts_.kernels.stride;
+    Observation<double>& observation = guest.observation;
+    copy(sensor.R, m * m, observation.R);
+    if (sensor.H) {
+      gather(&sensor.H, 1, m, n, observation.Ht, stride, 1);
+      parts_.kernels.measure(n, observation.Ht, m, filter_.belief.mean(), observation.mean);
+    } else {
+      const Observation<double>& own = filter_.observe(at);
+      copy(own.Ht, m * stride, observation.Ht);
+      copy(own.mean, m, observation.mean);
+      parts_.moments->align(y, observation.mean);
+      for (int k = 0; own.sensor_noise && k < m * m; ++k) observation.R[k] += own.R[k] - own.sensor_noise[k];
+    }
+    observation.noise_version = ++observation.matrix_version;
+    return observation;
+  }
+
+  const ModelSpec& model_;
+  Assembly<S> parts_;
+  GaussianFilter<S>& filter_;
+  const Channel<double>* used_ = nullptr;
+  const Sample<double>* leaving_ = nullptr;
+  Belief<double> smoothed_;
+  std::vector<Past> past_;
+  std::map<int, Guest> guests_;
+  Index advances_ = 0;  // since this stream began
+  std::pair<Likelihood<double>, Index> remembered_;
+};
+
+}  // namespace kalmanac

@@ -1,0 +1,284 @@
+// The moments of dx = f(x) dt + dw over an interval. With f linearised along the way as a + A x,
+//
+//   dm/dt = a + A m,   dF/dt = A F,   dQ/dt = A Q + Q A' + Qc,
+//
+// from F = I and Q = 0, so that the covariance is F P F' + Q at every moment. The result is a
+// transition like any other, for every form and for the smoother.
+#pragma once
+
+#include <vector>
+
+#include "kalmanac/integrators/adaptive.hpp"
+#include "kalmanac/integrators/runge_kutta.hpp"
+#include "kalmanac/models/discretiser.hpp"
+#include "kalmanac/models/nonlinear.hpp"
+
+namespace kalmanac {
+
+// A point z is m, then F, then Q, with no padding.
+template <class T>
+class ContinuousMoments final : public NonlinearMoments<T> {
+  using Needs = typename Lineariser<T>::Needs;
+
+ public:
+  ContinuousMoments(const ModelSpec& spec, const FilterSpec& filter, const Kernels<T>& kernels,
+                    Memory<T>& memory)
+      : NonlinearMoments<T>(spec, filter, kernels, memory),
+        n_(spec.states),
+        stride_(kernels.stride),
+        size_(n_ + 2 * n_ * n_),
+        rk4_steps_(filter.method == Method::sampling ? 1 : spec.substeps),
+        stepper_(spec.integrator == Integrator::rk4 ? kClassicalRk4 : kDormandPrince, size_, memory),
+        discretiser_(n_, 1),
+        plain_(static_cast<std::size_t>(size_)) {
+    for (T** point : {&z_, &next_, &error_, &middle_, &half_}) *point = memory.take(size_);
+    for (T** matrix : {&A_, &start_root_, &product_, &P_, &inverse_}) *matrix = memory.take((n_ + 1) * stride_);
+    for (T** column : {&inside_, &drift_, &deviations_, &start_deviations_, &largest_mean_, &largest_deviation_}) {
+      *column = memory.take(stride_);
+    }
+  }
+
+  const Transition<T>& transition(const Belief<T>& belief, const Sample<T>& from,
+                                  Health<T>& health) override {
+    begin_interval(belief, from, health);
+    const Integrator integrator = this->spec_.integrator;
+    const auto rate = [&](const T& t, const T* z, T* out) { differentiate(t, z, out); };
+    if (integrator == Integrator::rk4) {
+      const T h = from.dt / rk4_steps_;
+      for (int k = 0; k < rk4_steps_; ++k) {
+        stepper_.step(rate, from.t + h * k, h, z_, next_, nullptr);
+        std::swap(z_, next_);
+      }
+      health.fail(undefined_, Status::f_not_finite);
+      health.fail(!is_plausible(), Status::integration_failed);
+    } else {
+      const auto attempt = [&](const T& elapsed, const T& h) {
+        if (integrator == Integrator::stiff) {
+          doubled_exponential_step(from.t + elapsed, h);
+        } else {
+          stepper_.step(rate, from.t + elapsed, h, z_, next_, error_);
+        }
+        return relative_error();
+      };
+      const int order = integrator == Integrator::stiff ? 3 : 5;
+      const Mask<T> stuck = integrate_adaptively(from.dt, health.live(), order, attempt,
+                                                 [&](const Mask<T>& lanes) { accept(lanes); });
+      health.fail(stuck & undefined_, Status::f_not_finite);
+      health.fail(stuck, Status::integration_failed);
+    }
+    return finish();
+  }
+
+ private:
+  const T* F_of(const T* z) const { return z + n_; }
+  const T* Q_of(const T* z) const { return z + n_ + n_ * n_; }
+
+  void begin_interval(const Belief<T>& belief, const Sample<T>& from, Health<T>& health) {
+    undefined_ = Mask<T>{};
+    this->call.prepare(from, health.live());
+    this->process_.refresh(from.step, belief.mean(), this->call, health);
+    this->kernels_.root(n_, belief.cov(), start_root_, this->work_);
+    fill(z_, size_, T{});
+    copy(belief.mean(), n_, z_);
+    for (int i = 0; i < n_; ++i) z_[n_ + i * n_ + i] = splat<T>(1);
+    measure_spread(z_);
+    for (int i = 0; i < n_; ++i) {
+      largest_mean_[i] = abs(z_[i]);
+      largest_deviation_[i] = start_deviations_[i] = deviations_[i];
+    }
+  }
+
+  const Transition<T>& finish() {
+    Transition<T>& step = this->step_;
+    copy(z_, n_, step.mean);
+    for (int j = 0; j < n_; ++j) {
+      copy(F_of(z_) + j * n_, n_, step.F + j * stride_);
+      copy(Q_of(z_) + j * n_, n_, step.Q + j * stride_);
+    }
+    this->kernels_.assign(n_, step.noise, step.Q, this->work_);
+    step.matrix_version = step.noise_version = ++this->version_;
+    return step;
+  }
+
+  // Sets product_ = F S, where S S' is the covariance at the start, and the deviations at z.
+  void measure_spread(const T* z) {
+    for (int i = 0; i < n_; ++i) {
+      T variance = abs(Q_of(z)[i * n_ + i]);
+      for (int j = 0; j < n_; ++j) {
+        T sum{};
+        for (int k = j; k < n_; ++k) sum += F_of(z)[k * n_ + i] * start_root_[j * stride_ + k];
+        product_[j * stride_ + i] = sum;
+        variance += square(sum);
+      }
+      deviations_[i] = sqrt(variance);
+    }
+  }
+
+  // The Cholesky factor of the covariance at z. A Runge-Kutta stage can leave that singular or
+  // slightly indefinite while A is still needed in every direction, so no pivot may be smaller than
+  // a finite-difference step.
+  const T* root_at(const T* z) {
+    T *S = this->scale_, *d = S + n_ * stride_;
+    for (int j = 0; j < n_; ++j) {
+      for (int i = j; i < n_; ++i) {
+        T sum = Q_of(z)[j * n_ + i];
+        for (int k = 0; k < n_; ++k) sum += product_[k * stride_ + i] * product_[k * stride_ + j];
+        P_[j * stride_ + i] = sum;
+      }
+    }
+    factor_ldl(n_, stride_, P_, S, d, inverse_);
+    for (int j = 0; j < n_; ++j) {
+      const T root = sqrt(d[j]), least = 1e-7 * max(abs(z[j]), 10 * deviations_[j]);
+      for (int i = j + 1; i < n_; ++i) S[j * stride_ + i] *= root;
+      S[j * stride_ + j] = max(root, select(least > 0, least, splat<T>(1e-7)));
+    }
+    return S;
+  }
+
+  // Sets drift_, A_ and the noise density at z.
+  void linearise(const T& t, const T* z) {
+    const Needs needs = this->f_->needs;
+    if (needs != Needs::nothing) measure_spread(z);
+    copy(z, n_, inside_);
+    clip_state(this->spec_, inside_);
+    this->call.set_time(t);
+    this->f_->linearise(inside_, needs == Needs::root ? root_at(z) : deviations_, drift_, A_, nullptr, 0);
+    const Mask<T> defined = this->kernels_.finite(n_, drift_, A_);
+    T probe{};
+    for (int i = 0; i < n_; ++i) probe += z[i];
+    undefined_ = undefined_ | ((!defined) & (abs(probe) < 1e100));  // not merely a runaway trial
+    if (this->spec_.Q_function) this->call(this->spec_.Q_function, inside_, nullptr, P_, stride_);
+  }
+
+  const T* density() const { return this->spec_.Q_function ? P_ : this->process_.matrix(); }
+
+  // out = A M for the unpadded M
+  void apply(const T* __restrict M, T* __restrict out) const {
+    for (int j = 0; j < n_; ++j) {
+      for (int i = 0; i < n_; ++i) {
+        T sum = A_[i] * M[j * n_];
+        for (int k = 1; k < n_; ++k) sum += A_[k * stride_ + i] * M[j * n_ + k];
+        out[j * n_ + i] = sum;
+      }
+    }
+  }
+
+  void differentiate(const T& t, const T* z, T* out) {
+    linearise(t, z);
+    T *F = out + n_, *Q = F + n_ * n_;
+    copy(drift_, n_, out);
+    apply(F_of(z), F);
+    apply(Q_of(z), Q);
+    const T* Qc = density();
+    for (int j = 0; j < n_; ++j) {
+      for (int i = j; i < n_; ++i) {
+        Q[j * n_ + i] = Q[i * n_ + j] = Q[j * n_ + i] + Q[i * n_ + j] + Qc[j * stride_ + i];
+      }
+    }
+  }
+
+  // Advances z exactly under the linear model that `linearise` last made, around `centre`.
+  void advance_linear(const T* z, const T* centre, const T& h, T* out) {
+    const int n = n_;
+    double *A = plain_.data(), *Qc = A + n * n, *rate = Qc + n * n;
+    for (int l = 0; l < kLanes<T>; ++l) {
+      const auto at = [&](const T& value) { return lane(value, l); };
+      const auto put = [&](T& to, double value) { set_lane(to, l, value); };
+      for (int i = 0; i < n; ++i) {
+        rate[i] = at(drift_[i]);
+        for (int j = 0; j < n; ++j) {
+          rate[i] += (A[i * n + j] = at(A_[j * stride_ + i])) * (at(z[j]) - at(centre[j]));
+          Qc[i * n + j] = at(density()[j * stride_ + i]);
+        }
+      }
+      discretiser_.compute(A, rate, Qc, at(h));
+      const Discretiser::Matrix& E = discretiser_.F;
+      double* EQ = A;
+      for (int i = 0; i < n; ++i) {
+        put(out[i], at(z[i]) + discretiser_.B(i, 0));
+        for (int j = 0; j < n; ++j) {
+          double EF = EQ[i * n + j] = 0;
+          for (int k = 0; k < n; ++k) {
+            EF += E(i, k) * at(F_of(z)[j * n + k]);
+            EQ[i * n + j] += E(i, k) * at(Q_of(z)[j * n + k]);
+          }
+          put(out[n + j * n + i], EF);
+        }
+        for (int j = 0; j <= i; ++j) {
+          double sum = discretiser_.Q(i, j);
+          for (int k = 0; k < n; ++k) sum += EQ[i * n + k] * E(j, k);
+          put(out[n + n * n + j * n + i], sum);
+          put(out[n + n * n + i * n + j], sum);
+        }
+      }
+    }
+  }
+
+  // The exponential midpoint rule: of second order, stable at any step, and exact if f is linear.
+  void exponential_step(const T& t, const T& h, const T* z, T* out) {
+    linearise(t, z);
+    advance_linear(z, z, h * 0.5, middle_);
+    linearise(t + h * 0.5, middle_);
+    advance_linear(z, middle_, h, out);
+  }
+
+  // Two half steps, with their difference from one whole step as both error and correction.
+  void doubled_exponential_step(const T& t, const T& h) {
+    exponential_step(t, h, z_, error_);
+    exponential_step(t, h * 0.5, z_, half_);
+    exponential_step(t + h * 0.5, h * 0.5, half_, next_);
+    for (int k = 0; k < size_; ++k) {
+      error_[k] = (next_[k] - error_[k]) * (1. / 3);
+      next_[k] += error_[k];
+    }
+  }
+
+  // Each error is compared with the size of its state or its deviation, so units do not matter.
+  T relative_error() {
+    measure_spread(next_);
+    T worst{};
+    const auto compare = [&](const T& error, const T& scale) {
+      const T ratio = abs(error) / (scale + kTiny<T>);
+      worst = select(is_nan(ratio) | (ratio > worst), ratio, worst);
+    };
+    const auto deviation = [&](int i) { return max(deviations_[i], 1e-6 * largest_deviation_[i]); };
+    for (int i = 0; i < n_; ++i) {
+      compare(error_[i], max(abs(next_[i]), largest_mean_[i]) + deviation(i));
+      for (int j = 0; j < n_; ++j) {
+        compare(F_of(error_)[j * n_ + i] * start_deviations_[j], max(deviations_[i], largest_deviation_[i]));
+        compare(Q_of(error_)[j * n_ + i], deviation(i) * deviation(j));
+      }
+    }
+    return worst * (1 / this->spec_.rtol);
+  }
+
+  void accept(const Mask<T>& lanes) {
+    copy_where(lanes, next_, size_, z_);
+    undefined_ = undefined_ & !lanes;
+    for (int i = 0; i < n_; ++i) {
+      largest_mean_[i] = max(largest_mean_[i], abs(z_[i]));
+      largest_deviation_[i] = max(largest_deviation_[i], only_where(lanes, deviations_[i]));
+    }
+  }
+
+  // Fixed steps that are too long for the plant show first as a negative variance in Q.
+  Mask<T> is_plausible() {
+    measure_spread(z_);
+    Mask<T> plausible = every_lane<T>();
+    for (int i = 0; i < n_; ++i) {
+      plausible = plausible & (Q_of(z_)[i * n_ + i] >= -1e-3 * square(deviations_[i]));
+    }
+    return plausible;
+  }
+
+  Mask<T> undefined_{};  // f was not finite since the last accepted step
+  int n_, stride_, size_, rk4_steps_;
+  RungeKutta<T> stepper_;
+  Discretiser discretiser_;
+  std::vector<double> plain_;
+  T *z_, *next_, *error_, *middle_, *half_;
+  T *A_, *start_root_, *product_, *P_, *inverse_;
+  T *inside_, *drift_, *deviations_, *start_deviations_, *largest_mean_, *largest_deviation_;
+};
+
+}  // namespace kalmanac

@@ -1,0 +1,226 @@
+"""One of a model's functions: traced if it can be, and called back if not."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core._arrays import Floats, as_finite, as_floats, as_number
+from ..tracing._assembly import Place
+from ..tracing._compiler import compiled
+from ..tracing._derivatives import jacobian
+from ..tracing._graph import COMPARISONS, Graph, GraphTooLargeError
+from ..tracing._trace import explain, trace
+from ._parameters import ParameterTable
+from ._signature import GraphFunction, Signature, as_entries, shaped
+
+Leaves = Mapping[str, Any]
+_BRANCHES = {"where", "minimum", "maximum", *COMPARISONS}
+_LINEAR = {"x", "constant", "add", "subtract", "negative", "multiply", "divide"}
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """What a model's functions are called with, and some points at which to try them."""
+
+    states: int
+    inputs: int
+    parameters: ParameterTable
+    probes: list[Leaves]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"x": self.states, "u": self.inputs, "p": self.parameters.size}
+
+
+def call(function: Callable[..., Any], signature: Signature, domain: Domain, at: Leaves) -> Any:
+    """The function gets copies, which it may change."""
+    available = {
+        "u": at["u"].copy(),
+        "p": domain.parameters.unpack(at["p"].copy()) if "p" in signature.keywords else None,
+        "t": at["clock"][0],
+        "dt": at["clock"][1],
+    }
+    with np.errstate(all="ignore"):
+        return function(
+            *[at["x"].copy()] * signature.takes_x, **{k: available[k] for k in signature.keywords}
+        )
+
+
+class ModelFunction:
+    """A model's `f` or `h`. Call it, or its `jacobian` or `hessian`, with x and any of u, t, dt.
+
+    The parameters are the model's, or those of its first run.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        signature: Signature,
+        shape: tuple[int, ...],
+        domain: Domain,
+        may_trace: bool,
+    ) -> None:
+        self._name, self._function, self._signature = name, function, signature
+        self._shape, self._domain = shape, domain
+        self._graph: Graph | None = None
+        self._obstacle: str | None = None  # why there is no graph, if one was wanted
+        self._answers: list[Floats] = []  # at the probes, when it was traced
+        if may_trace:
+            self._obstacle = self._try_tracing()
+        if self._graph is None:
+            self._check_shape()
+
+    def __call__(self, x: Any, *, u: Any = None, t: float = 0.0, dt: float = 1.0) -> Floats:
+        return self._evaluate(self._leaves(x, u, t, dt)).reshape(self._shape)
+
+    def jacobian(self, x: Any, *, u: Any = None, t: float = 0.0, dt: float = 1.0) -> Floats:
+        """The exact derivative of each output by each state, of shape (outputs, n)."""
+        return self._derivative(1, self._leaves(x, u, t, dt))
+
+    def hessian(self, x: Any, *, u: Any = None, t: float = 0.0, dt: float = 1.0) -> Floats:
+        """The exact second derivatives, of shape (outputs, n, n)."""
+        return self._derivative(2, self._leaves(x, u, t, dt))
+
+    def __repr__(self) -> str:
+        kind = "called back" if self._graph is None else f"{len(self._graph.nodes)} nodes"
+        return f"<model function {self._name}: {kind}>"
+
+    def _leaves(self, x: Any, u: Any, t: float, dt: float) -> Leaves:
+        if u is None and "u" in self._signature.keywords:
+            raise ValueError(f"{self._name} takes inputs; expected u")
+        u = np.zeros(self._domain.inputs) if u is None else u
+        leaves = {"x": as_finite("x", x).ravel(), "u": as_finite("u", u).ravel()}
+        for name, values in leaves.items():
+            if len(values) != self._domain.sizes[name]:
+                raise ValueError(
+                    f"{name} has {len(values)} entries; expected {self._domain.sizes[name]}"
+                )
+        clock = np.array([as_number("t", t), as_number("dt", dt)])
+        return leaves | {"p": self._domain.parameters.first_row, "clock": clock}
+
+    def _derivative(self, order: int, at: Leaves) -> Floats:
+        if self._graph is None:
+            raise ValueError(f"{self._name} is not traced, so it has no exact derivatives")
+        graph = self._slopes if order == 1 else self._curvatures
+        return graph.evaluate(at).reshape(self._shape + (self._domain.states,) * order)
+
+    @functools.cached_property
+    def _slopes(self) -> Graph:
+        assert self._graph is not None
+        return jacobian(self._graph, self._domain.states)
+
+    @functools.cached_property
+    def _curvatures(self) -> Graph:
+        return jacobian(self._slopes, self._domain.states)
+
+    def _entries(self, result: Any) -> Any:
+        return shaped(self._name, result, self._shape, covariance=self._name in ("Q", "R")).ravel()
+
+    def _convert(self, result: Any) -> Floats:
+        if isinstance(result, np.ndarray) and result.shape == self._shape:
+            return as_floats(f"the result of {self._name}", result).ravel()
+        return as_floats(f"the result of {self._name}", self._entries(result))
+
+    def _call(self, at: Leaves) -> Any:
+        return call(self._function, self._signature, self._domain, at)
+
+    def _evaluate(self, at: Leaves) -> Floats:
+        return self._convert(self._call(at)).copy()
+
+    def _trace(self) -> Graph:
+        return trace(lambda leaves: self._entries(self._call(leaves)), self._domain.sizes)
+
+    def _try_tracing(self) -> str | None:
+        probes = self._domain.probes
+        try:
+            graph = self._trace()
+            answers = [self._evaluate(at) for at in probes]
+            repeatable = np.array_equal(self._evaluate(probes[0]), answers[0], equal_nan=True)
+        except Exception as error:
+            return explain(error)
+        for at, answer in zip(probes, answers, strict=True):
+            scale = np.abs(answer[np.isfinite(answer)]).max(initial=0)
+            if not repeatable or not np.allclose(
+                graph.evaluate(at), answer, 1e-9, 1e-13 * scale, equal_nan=True
+            ):
+                return "its answers differ from its trace, so it may be random or stateful"
+        self._graph, self._answers = graph, answers
+        return None
+
+    def _check_shape(self) -> None:
+        try:
+            result = self._call(self._domain.probes[0])
+        except Exception:  # the probe is made up; if a real call fails too, the user will see it
+            return
+        self._convert(result)
+
+    def _require_unchanged(self) -> None:
+        """A few points show a changed variable, unless it sits in a branch that they miss."""
+        if self._graph is None or isinstance(self._function, GraphFunction):
+            return
+        tried = zip(self._domain.probes[1:3], self._answers[1:3], strict=True)
+        same = all(
+            np.array_equal(self._evaluate(at), answer, equal_nan=True) for at, answer in tried
+        )
+        if same and self._branches:
+            same = repr(self._trace()) == repr(self._graph)
+        if not same:
+            raise ValueError(
+                f"{self._name} no longer computes what it did when the model was built: a variable "
+                "that it uses has changed. Put such values in params= and change them with "
+                "model.replace(params=...), or build the model again"
+            )
+
+    @functools.cached_property
+    def _branches(self) -> bool:
+        return self._graph is not None and bool(self._graph.operations & _BRANCHES)
+
+    def _matrix(self) -> Floats | None:
+        """H, if the function is just H x."""
+        if self._graph is None or not self._graph.operations <= _LINEAR:
+            return None
+        origin = {"x": np.zeros(self._domain.states)}
+        if self._slopes.operations != {"constant"} or self._graph.evaluate(origin).any():
+            return None
+        return self._slopes.evaluate(origin).reshape(-1, self._domain.states)
+
+    def _places(self, rows: int, columns: int) -> list[Place]:
+        transposed = self._name.startswith("h")
+        return [(j, i) if transposed else (i, j) for i in range(rows) for j in range(columns)]
+
+    def _describe(self, lanes: int) -> dict[str, Any]:
+        """The function as the bindings take it."""
+        rows, columns = (*self._shape, 0)[:2]
+        if self._graph is not None:
+            vector: list[Place] = [(i, None) for i in range(rows)]
+            return compiled(self._graph, self._places(rows, columns) if columns else vector, lanes)
+        return {
+            "function": self._function,
+            "convert": self._convert,
+            "make_params": self._domain.parameters.unpack,
+            "takes_x": self._signature.takes_x,
+            "keywords": self._signature.keywords,
+            "transposed": self._name == "h_jacobian",
+            "rows": rows,
+            "columns": columns,
+        }
+
+    def _describe_with_jacobian(self, lanes: int) -> dict[str, Any] | None:
+        """One function for the value and the Jacobian, or None if differences must do."""
+        if self._graph is None:
+            return None
+        rows, states = self._shape[0], self._domain.states
+        try:
+            graph = jacobian(self._graph, states, with_value=True)
+        except GraphTooLargeError:
+            return None
+        vector: list[Place] = [(i, None) for i in range(rows)]
+        return compiled(graph, vector + self._places(rows, states), lanes)
+
+
+def output_size(function: Callable[..., Any], signature: Signature, domain: Domain) -> int:
+    return int(as_entries("h", call(function, signature, domain, domain.probes[0])).size)

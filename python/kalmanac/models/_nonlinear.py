@@ -1,0 +1,411 @@
+"""Models given by Python functions, in discrete and continuous time."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from ..core._arrays import Floats, as_count, as_number
+from ..core._errors import TracingWarning, warn
+from ._base import StateSpaceModel, as_names
+from ._coefficients import Coefficient, PerRun, as_covariance, as_vector
+from ._function import Domain, ModelFunction, call, output_size
+from ._limits import as_bounds, as_positions
+from ._parameters import Parameters, ParameterTable
+from ._signature import KEYWORDS, GraphFunction, Signature, read_signature
+
+Function = Callable[..., Any]
+INTEGRATORS = ("adaptive", "rk4", "stiff")  # in the order of `kalmanac::Integrator`
+_MOST_INFERRED_INPUTS = 64
+
+
+def _side(value: Any) -> int | None:
+    """The size that a vector or a square matrix implies."""
+    if value is None or isinstance(value, str) or callable(value):
+        return None
+    by_run = isinstance(value, PerRun)
+    shape = np.shape(value.values if by_run else value)[by_run:]
+    return max(shape[-2:]) if shape else None
+
+
+class Model(StateSpaceModel):
+    """x[k+1] = f(x[k]) + G w[k] and y[k] = h(x[k]) + v[k], with w ~ N(0, Q) and v ~ N(0, R).
+
+    Each function takes x and then, by name, any of the inputs `u`, the parameters `p`, the time `t`
+    and the step `dt`. Functions written with NumPy are traced and compiled, with exact derivatives.
+    Any other is called back, with a warning, and `compiled` is then false.
+
+    Args:
+        f, h: The transition and the measurement; `h` cannot take `dt`.
+        Q, R: Covariances as for `LinearModel`, or functions that give them, which may leave x out.
+        P0, x0, G, states, measurements: As for `LinearModel`, but `P0` cannot be diffuse.
+        params: Named numbers or arrays, read as `p.name`. Each may be `km.per_run`.
+        inputs: The length of u. By default it is that of the u which the model is given.
+        angles, measurement_angles: Names or positions of the entries that are angles, in radians.
+        bounds: `{state: (lower, upper)}` or a pair for each state, with None for no bound.
+        f_jacobian, h_jacobian: Derivatives to use in place of exact ones or finite differences.
+        dt: The interval between samples that have no time stamps.
+        time_unit: What datetimes are measured in.
+        compile: False to call the functions back, without tracing or a warning.
+    """
+
+    _is_continuous = False
+    _functions: dict[str, ModelFunction]
+    _table: ParameterTable
+    _settings: dict[str, Any]  # the constructor's arguments that are not matrices or functions
+    _variants: dict[int, Self]  # by number of inputs, shared among them, if that was left open
+    _angles: dict[str, Any]
+    _bounds: Floats | None
+
+    def __init__(
+        self,
+        f: Function,
+        h: Function,
+        Q: Any,
+        R: Any,
+        *,
+        P0: Any,
+        x0: Any = None,
+        G: Any = None,
+        params: Mapping[str, Any] | None = None,
+        inputs: int | None = None,
+        states: Iterable[str] | None = None,
+        measurements: Iterable[str] | None = None,
+        angles: Iterable[int | str] = (),
+        measurement_angles: Iterable[int | str] = (),
+        bounds: Any = None,
+        f_jacobian: Function | None = None,
+        h_jacobian: Function | None = None,
+        dt: Any = None,
+        time_unit: str = "s",
+        compile: bool = True,
+    ) -> None:
+        if isinstance(P0, str):
+            raise ValueError(f"P0 is {P0!r}; expected a covariance, as the model is not linear")
+        if callable(Q) and G is not None:
+            raise ValueError(
+                "G was given with a function for Q; expected it to return G Q G' itself"
+            )
+        self._set_clock(self._is_continuous, dt, time_unit)
+        parts = self._set_states(x0, P0, None if G is not None else Q, states, bounds)
+        table = ParameterTable(params)
+        parts["params"] = table.coefficient
+
+        given = {"f": f, "h": h, "f_jacobian": f_jacobian, "h_jacobian": h_jacobian, "Q": Q, "R": R}
+        functions = {
+            name: value._function if isinstance(value, ModelFunction) else value
+            for name, value in given.items()
+            if name in ("f", "h") or (callable(value) if name in ("Q", "R") else value is not None)
+        }
+        signatures = {name: self._signature_of(name, value) for name, value in functions.items()}
+        domain = self._domain(functions, signatures, table, parts["x0"], P0, inputs)
+        m = self._count_measurements(functions["h"], signatures["h"], domain, R)
+        n, reason = self.n_states, f"h gives {m} value" + "s" * (m != 1)
+        exact = False
+        if not callable(R):
+            parts["R"], exact = as_covariance("R", R, m, reason)
+        shapes = {
+            "f": (n,),
+            "h": (m,),
+            "f_jacobian": (n, n),
+            "h_jacobian": (m, n),
+            "Q": (n, n),
+            "R": (m, m),
+        }
+        takers = {
+            name[0].upper() for name, signature in signatures.items() if "u" in signature.keywords
+        }
+        self._set(
+            n_measurements=m,
+            measurements=as_names("measurements", measurements, m),
+            _functions={
+                name: ModelFunction(name, function, signatures[name], shapes[name], domain, compile)
+                for name, function in functions.items()
+            },
+            _table=table,
+            _exact=exact,
+            _inputs=domain.inputs,
+            _measurement_reason=reason,
+            _transition_uses_input=bool(takers & {"F", "Q"}),
+            _observation_uses_input=bool(takers & {"H", "R"}),
+            _variants={domain.inputs: self} if inputs is None and takers else {},
+        )
+        self._set_parts(parts, 0.0 if callable(Q) else Q, G, P0, f"there are {n} states")
+        self._set_angles(angles, measurement_angles)
+        self._set(_settings={"inputs": inputs, "compile": bool(compile)})
+        obstacles = [f"{n}: {f._obstacle}" for n, f in self._functions.items() if f._obstacle]
+        if obstacles:
+            warn(
+                f"the model will call back into Python, which is far slower. {'. '.join(obstacles)}. "
+                "Pass compile=False to accept this quietly",
+                TracingWarning,
+            )
+
+    @property
+    def f(self) -> ModelFunction:
+        return self._functions["f"]
+
+    @property
+    def h(self) -> ModelFunction:
+        return self._functions["h"]
+
+    @property
+    def Q(self) -> Any:
+        return self._functions.get("Q") or super().Q
+
+    @property
+    def R(self) -> Any:
+        return self._functions.get("R") or super().R
+
+    @property
+    def params(self) -> Parameters:
+        return Parameters(self._table.given)
+
+    @property
+    def compiled(self) -> bool:
+        """Whether every function runs as machine code, with no call back into Python."""
+        return not self._calls_back
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments changed. `params` need name only those that change."""
+        if isinstance(new := changes.get("params"), Mapping):
+            if (unknown := set(new) - set(self.params)) and not any(
+                map(callable, changes.values())
+            ):
+                raise ValueError(
+                    f"params has {sorted(unknown)}; expected any of {list(self.params)}"
+                )
+            changes["params"] = {**self._table.given, **new}
+        return super().replace(**changes)
+
+    def _set_states(
+        self, x0: Any, P0: Any, Q: Any, states: Any, bounds: Any
+    ) -> dict[str, Coefficient]:
+        names = None if states is None else [states] if isinstance(states, str) else list(states)
+        n = _side(x0) or _side(P0) or _side(Q) or len(names or ".")
+        start = as_vector("x0", 0.0 if x0 is None else x0, n, f"there are {n} states")
+        self._set(n_states=n, states=as_names("states", names, n))
+        self._set(_bounds=as_bounds(bounds, self.states, start.values[:, 0, :, 0]))
+        return {"x0": start}
+
+    def _set_angles(self, angles: Any, measurement_angles: Any) -> None:
+        positions = {
+            "angles": as_positions("angles", angles, self.states, self.n_states),
+            "measurement_angles": as_positions(
+                "measurement_angles", measurement_angles, self.measurements, self.n_measurements
+            ),
+        }
+        if self._bounds is not None and np.isfinite(self._bounds[:, positions["angles"]]).any():
+            raise ValueError(
+                "a state is in both angles and bounds; expected an angle to be unbounded"
+            )
+        self._set(_angles=positions)
+
+    def _signature_of(self, name: str, function: Any) -> Signature:
+        has_step = name[0] in "fQ" and not self.is_continuous
+        return read_signature(
+            name, function, KEYWORDS if has_step else KEYWORDS[:3], name[0] in "fh"
+        )
+
+    def _domain(
+        self,
+        functions: dict[str, Any],
+        signatures: dict[str, Signature],
+        table: ParameterTable,
+        x0: Coefficient,
+        P0: Any,
+        inputs: Any,
+    ) -> Domain:
+        """The first probe is the prior mean, and the others are near it."""
+        n, rng = self.n_states, np.random.default_rng(0)
+        mean = x0.values[0, 0, :, 0]
+        spread = np.sqrt(
+            np.diag(as_covariance("P0", P0, n, f"there are {n} states")[0].values[0, 0])
+        )
+        spread = np.where(spread > 0, spread, np.where(mean != 0, 0.1 * np.abs(mean), 1.0))
+        points = mean + np.array([0, 0.1, 1, 1])[:, None] * spread * rng.standard_normal((4, n))
+        points[1] = np.where(mean >= 0, 1, -1) * np.abs(
+            points[1]
+        )  # inside the domain of sqrt or log
+        points = points if self._bounds is None else np.clip(points, *self._bounds)
+
+        def with_inputs(count: int) -> Domain:
+            probes = [
+                {
+                    "x": x,
+                    "u": rng.uniform(0.5, 1, count),
+                    "p": table.first_row,
+                    "clock": np.array([k, 1]) * (self.dt or 1.0),
+                }
+                for k, x in enumerate(points)
+            ]
+            return Domain(n, count, table, list(probes))
+
+        takers = [name for name, signature in signatures.items() if "u" in signature.keywords]
+        if inputs is not None or not takers:
+            return with_inputs(
+                0 if inputs is None else as_count("inputs", inputs, int(bool(takers)), 10_000)
+            )
+        for count in range(1, _MOST_INFERRED_INPUTS + 1):  # the fewest that the functions accept
+            domain = with_inputs(count)
+            try:
+                for name in takers:
+                    call(functions[name], signatures[name], domain, domain.probes[0])
+            except (IndexError, ValueError):
+                continue
+            except Exception:
+                return domain
+            return domain
+        return with_inputs(1)
+
+    @staticmethod
+    def _count_measurements(h: Function, signature: Signature, domain: Domain, R: Any) -> int:
+        try:
+            return max(output_size(h, signature, domain), 1)
+        except Exception as error:
+            if (side := _side(R)) is not None:
+                return side
+            error.add_note("h was called at x0 to count the measurements")
+            raise
+
+    def _for_inputs(self, count: int) -> Self:
+        if not self._variants or count < 1:
+            return self
+        if count not in self._variants:
+            self._require_unchanged()
+            variant = self.replace(inputs=count, compile=self.compiled)
+            try:
+                for function in variant._functions.values():
+                    function._evaluate(function._domain.probes[0])
+            except (IndexError, ValueError) as error:
+                raise ValueError(
+                    f"u has {count} columns, on which the model fails: {error}"
+                ) from error
+            variant._set(_variants=self._variants, _settings=self._settings)
+            self._variants[count] = variant
+        return self._variants[count]
+
+    @property
+    def _calls_back(self) -> bool:
+        return any(function._graph is None for function in self._functions.values())
+
+    def _reads(self, keyword: str) -> bool:
+        return any(keyword in function._signature.keywords for function in self._functions.values())
+
+    @property
+    def _takes_interval(self) -> bool:
+        return self._needs_interval or self._reads("t")
+
+    @property
+    def _needs_interval(self) -> bool:
+        return self.is_continuous or self._reads("dt")
+
+    def _require_unchanged(self) -> None:
+        for function in self._functions.values():
+            function._require_unchanged()
+
+    def _directly_measured(self) -> dict[int, int]:
+        H = self.h._matrix()
+        return {} if H is None else self._picked_states(H)
+
+    def _arguments(self) -> dict[str, Any]:
+        arguments = super()._arguments() | self._settings | {"f_jacobian": None, "h_jacobian": None}
+        return arguments | {
+            **{name: function._function for name, function in self._functions.items()},
+            **{name: positions.tolist() for name, positions in self._angles.items()},
+            "params": self._table.given,
+            "bounds": None if self._bounds is None else self._bounds.T,
+            "dt": self.dt,
+            "time_unit": self.time_unit,
+        }
+
+    def _portable_arguments(self) -> dict[str, Any]:
+        """The constructor's arguments, with each traced function replaced by its graphs."""
+        self._require_unchanged()
+        arguments, variants = self._arguments(), self._variants or {self._inputs: self}
+        for name, function in self._functions.items():
+            found = {count: model._functions[name]._graph for count, model in variants.items()}
+            graphs = {count: graph for count, graph in found.items() if graph is not None}
+            if isinstance(function._function, GraphFunction):
+                continue
+            if len(graphs) == len(found):
+                arguments[name] = GraphFunction(
+                    function._signature, graphs, function._shape, self.n_states, self._table.shapes
+                )
+        return arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return rebuild_model, (type(self), self._portable_arguments(), self._inputs)
+
+    def _spec_parts(self, lanes: int, slopes: str) -> dict[str, Any]:
+        parts, described = super()._spec_parts(lanes, slopes), {}
+        matrix = None if "h_jacobian" in self._functions else self.h._matrix()
+        for name, function in self._functions.items():
+            if (name == "h" and matrix is not None) or (len(name) > 1 and name[0] not in slopes):
+                continue
+            fuses = name in slopes and f"{name}_jacobian" not in self._functions
+            if fuses and (fused := function._describe_with_jacobian(lanes)):
+                described[f"{name}_jacobian"] = fused
+            else:
+                described[name] = function._describe(lanes)
+        lower, upper = (None, None) if self._bounds is None else self._bounds
+        return parts | {
+            "H": None if matrix is None else matrix.reshape(1, 1, -1),
+            "functions": described,
+            "lanes": lanes,
+            "parameters": self._table.size,
+            "state_angles": self._angles["angles"],
+            "measurement_angles": self._angles["measurement_angles"],
+            "lower": lower,
+            "upper": upper,
+            "integrator": INTEGRATORS.index(self._settings.get("integrator", "adaptive")),
+            "substeps": self._settings.get("substeps", 1),
+            "rtol": self._settings.get("rtol")
+            or (1e-6 if self._settings.get("integrator") == "stiff" else 1e-8),
+        }
+
+    def _traits(self) -> list[str]:
+        return [*super()._traits(), "compiled" if self.compiled else "called back"]
+
+
+def rebuild_model(kind: type[Model], arguments: dict[str, Any], inputs: int) -> Model:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TracingWarning)  # it was given when the model was made
+        return kind(**arguments)._for_inputs(inputs)
+
+
+class ContinuousModel(Model):
+    """dx = f(x) dt + G dw, measured as y = h(x) + v at discrete times, with u held between them.
+
+    `Q` is the spectral density of w, and no function takes `dt`. The other arguments are those of
+    `Model`, and:
+
+    Args:
+        integrator: "adaptive" (Dormand-Prince), "rk4" with fixed steps, or "stiff".
+        substeps: The steps of "rk4" in each interval. With any integrator, it is also the number of
+            pieces into which `simulate` and the ensemble filters cut an interval to add noise.
+        rtol: The relative tolerance of a step: by default 1e-8, or 1e-6 for "stiff".
+    """
+
+    _is_continuous = True
+
+    def __init__(
+        self,
+        f: Function,
+        h: Function,
+        Q: Any,
+        R: Any,
+        *,
+        integrator: str = "adaptive",
+        substeps: int = 10,
+        rtol: float | None = None,
+        **rest: Any,
+    ) -> None:
+        if integrator not in INTEGRATORS:
+            raise ValueError(f"integrator is {integrator!r}; expected one of {INTEGRATORS}")
+        if rtol is not None and not 1e-14 <= (rtol := as_number("rtol", rtol)) <= 0.1:
+            raise ValueError(f"rtol is {rtol}; expected a tolerance from 1e-14 to 0.1")
+        substeps = as_count("substeps", substeps, most=100_000)
+        super().__init__(f, h, Q, R, **rest)
+        self._settings.update(integrator=integrator, substeps=substeps, rtol=rtol)

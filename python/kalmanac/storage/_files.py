@@ -1,0 +1,72 @@
+"""The file: a zip of NumPy arrays, one of which is a JSON header. It holds no code."""
+
+import contextlib
+import json
+import os
+import secrets
+import shutil
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core._resources import require_memory
+from ._records import decode, encode
+
+FORMAT = 1
+
+
+def save(obj: Any, path: str | os.PathLike[str]) -> None:
+    """Write a model, or a filter with the state of its stream, to exactly `path`.
+
+    A traced model is stored as its graph; one that calls back into Python is refused. The file is
+    replaced all at once, so a save that fails leaves the old one whole.
+    """
+    arrays: dict[str, Any] = {}
+    header = {"kalmanac": FORMAT, "object": encode(obj, arrays)}
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save {path}: there is no folder {target.parent}")
+    temporary = target.with_name(f".kalmanac-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        with contextlib.suppress(FileNotFoundError):
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote. A filter carries on its stream with the same numbers."""
+    with open(path, "rb") as file:
+        try:
+            arrays = _read_arrays(file)
+            header = json.loads(arrays["header"].tobytes())
+            version = header["kalmanac"]
+            if version == FORMAT:
+                return decode(header["object"], arrays)
+            newer = version > FORMAT
+        except Exception as error:
+            raise ValueError(f"{path} is damaged, or is not a Kalmanac file ({error!r})") from error
+    advice = "upgrade Kalmanac to open it" if newer else "the file is damaged"
+    raise ValueError(
+        f"{path} has format {version}, and this version reads up to {FORMAT}; {advice}"
+    )
+
+
+def _read_arrays(file: Any) -> dict[str, Any]:
+    with zipfile.ZipFile(file) as archive:
+        require_memory(
+            sum(item.file_size for item in archive.infolist()), "the file", "it cannot be read"
+        )
+        if (name := archive.testzip()) is not None:
+            raise zipfile.BadZipFile(f"{name} fails its checksum")
+    file.seek(0)
+    with np.load(file, allow_pickle=False) as stored:
+        return dict(stored)

@@ -1,0 +1,139 @@
+"""Models and filters as JSON and plain arrays. docs/storage.md describes the format."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..filters._base import Filter, rebuild_filter
+from ..filters._ensemble import EnsembleKalmanFilter, ParticleFilter
+from ..filters._kalman import KalmanFilter
+from ..filters._nonlinear import (
+    CentralDifferenceFilter,
+    ExtendedKalmanFilter,
+    UnscentedKalmanFilter,
+)
+from ..models._coefficients import PerRun
+from ..models._linear import LinearModel
+from ..models._nonlinear import ContinuousModel, Model, rebuild_model
+from ..models._signature import KEYWORDS, GraphFunction, Signature
+from ..tracing._graph import Graph
+
+_MODELS = {kind.__name__: kind for kind in (Model, ContinuousModel)}
+_FILTERS: dict[str, type[Filter]] = {
+    kind.__name__: kind
+    for kind in (
+        KalmanFilter,
+        ExtendedKalmanFilter,
+        UnscentedKalmanFilter,
+        CentralDifferenceFilter,
+        ParticleFilter,
+        EnsembleKalmanFilter,
+    )
+}
+Arrays = dict[str, Any]
+
+
+def encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
+    """The JSON for `obj`, which names the arrays that it adds to `arrays`."""
+    kind = type(obj).__name__
+    if type(obj) is LinearModel:
+        arguments = _encode_all(obj._arguments(), arrays)
+        return {"type": kind, "continuous": obj.is_continuous, "arguments": arguments}
+    if type(obj) in _MODELS.values():
+        if not obj.compiled:
+            names = [name for name, function in obj._functions.items() if function._graph is None]
+            raise ValueError(
+                f"cannot save a model that calls back into Python for {' and '.join(names)}: "
+                "a file holds no code. Write it with NumPy so that it compiles, or use pickle"
+            )
+        arguments = _encode_all(obj._portable_arguments(), arrays)
+        return {"type": kind, "inputs": obj._inputs, "arguments": arguments}
+    if type(obj) in _FILTERS.values():
+        stream, origin = obj._stream_state()
+        return {
+            "type": kind,
+            "model": encode(obj.model, arrays),
+            "arguments": obj._arguments(),
+            "stream": None if stream is None else _encode_all(stream, arrays),
+            "origin": None if origin is None else str(origin),
+        }
+    raise TypeError(f"cannot save a {kind}; expected one of Kalmanac's own models or filters")
+
+
+def decode(record: dict[str, Any], arrays: Arrays) -> Any:
+    kind = record["type"]
+    if kind in _FILTERS:
+        model = decode(record["model"], arrays)
+        stream = None if record["stream"] is None else _decode_all(record["stream"], arrays)
+        origin = None if record["origin"] is None else np.datetime64(record["origin"])
+        return rebuild_filter(_FILTERS[kind], model, record["arguments"], stream, origin)
+    arguments = _decode_all(record["arguments"], arrays)
+    if kind == "LinearModel":
+        return (LinearModel.continuous if record["continuous"] else LinearModel)(**arguments)
+    model = rebuild_model(_MODELS[kind], arguments, record["inputs"])
+    if not model.compiled:
+        raise ValueError("a graph does not fit its model")
+    return model
+
+
+def _encode_all(values: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    return {name: _encode_value(value, arrays) for name, value in values.items()}
+
+
+def _decode_all(records: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    return {name: _decode_value(record, arrays) for name, record in records.items()}
+
+
+def _encode_value(value: Any, arrays: Arrays) -> Any:
+    if isinstance(value, np.ndarray):
+        name = f"array{len(arrays)}"
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, PerRun):
+        return {"per_run": _encode_value(value.values, arrays)}
+    if isinstance(value, dict):
+        return {"dict": _encode_all(value, arrays)}
+    if not isinstance(value, GraphFunction):
+        return value
+    graphs = [
+        {
+            "inputs": inputs,
+            "nodes": [[operation, *operands] for operation, operands in graph.nodes],
+            "constants": _encode_value(np.array(graph.constants), arrays),
+            "outputs": graph.outputs,
+        }
+        for inputs, graph in value.graphs.items()
+    ]
+    return {
+        "graphs": graphs,
+        "takes_x": value.signature.takes_x,
+        "keywords": value.signature.keywords,
+        "shape": value.shape,
+        "states": value.states,
+        "parameters": value.parameters,
+    }
+
+
+def _decode_value(record: Any, arrays: Arrays) -> Any:
+    if not isinstance(record, dict):
+        return record
+    if "array" in record:
+        return arrays[record["array"]]
+    if "per_run" in record:
+        return PerRun(_decode_value(record["per_run"], arrays))
+    if "dict" in record:
+        return _decode_all(record["dict"], arrays)
+    parameters = {name: tuple(shape) for name, shape in record["parameters"].items()}
+    sizes = {"x": record["states"], "p": sum(map(math.prod, parameters.values()))}
+    graphs = {}
+    for stored in record["graphs"]:
+        nodes = tuple((operation, tuple(operands)) for operation, *operands in stored["nodes"])
+        constants = tuple(_decode_value(stored["constants"], arrays).tolist())
+        graph = graphs[stored["inputs"]] = Graph(nodes, constants, tuple(stored["outputs"]))
+        if not graph.is_well_formed(sizes | {"u": stored["inputs"]}):
+            raise ValueError("a graph is malformed")
+    signature = Signature(
+        bool(record["takes_x"]), tuple(k for k in record["keywords"] if k in KEYWORDS)
+    )
+    return GraphFunction(signature, graphs, tuple(record["shape"]), record["states"], parameters)

@@ -1,0 +1,62 @@
+"""Turns graphs into machine code with llvmlite, and keeps the most recent results."""
+
+import contextlib
+import ctypes
+import functools
+import threading
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ._assembly import Place, Program, Writer
+from ._graph import Graph
+
+_lock = threading.Lock()
+
+
+@functools.cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm  # type: ignore[import-untyped]
+
+    with contextlib.suppress(RuntimeError):  # needed before llvmlite 0.45, and refused since
+        llvm.initialize()
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm
+
+
+@functools.cache
+def _link(name: str) -> None:
+    """LLVM would jump to address zero for a function that it could not find."""
+    function = getattr(ctypes.CDLL(None), name, None)
+    if function is None:
+        from ctypes.util import find_library
+
+        function = getattr(ctypes.CDLL(find_library("m")), name)
+    _llvm().add_symbol(f"kalmanac_{name}", ctypes.cast(function, ctypes.c_void_p).value)
+
+
+@functools.lru_cache(maxsize=256)
+def machine_code(program: Program) -> tuple[int, object]:
+    """The function's address, and the object that owns its memory."""
+    writer = Writer(program)
+    with _lock:
+        llvm = _llvm()
+        for name in writer.library:
+            _link(name)
+        features = ""
+        with contextlib.suppress(RuntimeError):  # not every system reports them
+            features = llvm.get_host_cpu_features().flatten()
+        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+            cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True
+        )
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(writer.text()), machine)
+        engine.finalize_object()
+        return engine.get_function_address("function"), engine
+
+
+def compiled(graph: Graph, places: Iterable[Place], lanes: int) -> dict[str, Any]:
+    """The description of a function that the bindings take."""
+    address, owner = machine_code(Program(graph.nodes, graph.outputs, tuple(places), lanes))
+    return {"address": address, "owner": owner, "constants": np.array(graph.constants)}
