@@ -27,7 +27,8 @@ format: $(VENV)/.extra-lint
 	$(BIN)/clang-format -i $(CPP)
 
 benchmark: $(VENV)/.extra-benchmark install
-	$(BIN)/python benchmarks/linear.py
+	status=0; for name in linear nonlinear; do \
+		$(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
 
 install: $(VENV)/.installed
 

@@ -47,3 +47,20 @@ def test_tracking(run_example):
     )
     assert rejected >= 1
     assert later < now < 2
+
+
+def heater_errors(printed):
+    return map(float, re.findall(r"RMSE of .*: (.*) K", printed))
+
+
+def test_two_heaters_simulated(run_example, tmp_path):
+    forecast, last_reading = heater_errors(run_example("two_heaters.py"))
+    assert forecast < last_reading / 2
+    assert (tmp_path / "two_heaters.png").exists()
+
+
+def test_two_heaters_measured(run_example, data_folder):
+    forecast, last_reading = heater_errors(
+        run_example("two_heaters.py", data_folder / "tclab_3s.csv")
+    )
+    assert forecast < last_reading

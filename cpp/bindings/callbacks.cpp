@@ -45,7 +45,8 @@ class Callback {
     for (int l = 0; l < callback.lanes_; ++l) {
       bool answered = false;
       try {
-        answered = !pending && callback.call_lane(in(x), in(u), in(params), in(clock), l, out, stride);
+        answered =
+            !pending && callback.call_lane(in(x), in(u), in(params), in(clock), l, out, stride);
       } catch (...) {
         pending = std::current_exception();
       }
@@ -121,7 +122,7 @@ Function make_function(py::handle description, int lanes, const ModelSpec& model
   const auto parts = description.cast<py::dict>();
   if (has(parts, "address")) {
     return {reinterpret_cast<Function::Code>(parts["address"].cast<std::uintptr_t>()),
-            data_of<const double>(parts, "constants"), false};
+            data_of<const double>(parts, "constants"), false, parts["points"].cast<int>()};
   }
   auto* callback = new Callback(parts, lanes, model);
   owner.append(py::capsule(callback, [](void* held) { delete static_cast<Callback*>(held); }));

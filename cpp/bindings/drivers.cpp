@@ -52,7 +52,8 @@ void run_series(py::handle capsule, const Held<ModelSpec>& model, const Held<Fil
   if (job.start.snapshot) job.start_form = static_cast<FormId>(start["form"].cast<int>());
   job.records = {record("mean"),       record("cov"),      record("std"),
                  record("innovation"), record("whitened"), record("nis"),
-                 record("y_mean"),     record("y_cov"),    data_of<bool>(records, "rejected"), record("ess")};
+                 record("y_mean"),     record("y_cov"),    data_of<bool>(records, "rejected"),
+                 record("ess")};
   job.final = positions_of<double, Index>(final);
   job.final_mean = data_of<double>(final, "mean");
   job.final_cov = data_of<double>(final, "cov");

@@ -82,8 +82,9 @@ inline bool read_vector(PyObject* object, Py_ssize_t size, double* out) {
 // The same for a float64 matrix, which is copied row by row.
 inline bool read_matrix(PyObject* object, Py_ssize_t rows, Py_ssize_t columns, double* out) {
   auto* array = reinterpret_cast<PyArrayObject*>(object);
-  if (!PyArray_CheckExact(object) || PyArray_TYPE(array) != NPY_DOUBLE || !PyArray_ISCARRAY_RO(array) ||
-      PyArray_NDIM(array) != 2 || PyArray_DIM(array, 0) != rows || PyArray_DIM(array, 1) != columns) {
+  if (!PyArray_CheckExact(object) || PyArray_TYPE(array) != NPY_DOUBLE ||
+      !PyArray_ISCARRAY_RO(array) || PyArray_NDIM(array) != 2 || PyArray_DIM(array, 0) != rows ||
+      PyArray_DIM(array, 1) != columns) {
     return false;
   }
   std::memcpy(out, PyArray_DATA(array), sizeof(double) * static_cast<std::size_t>(rows * columns));

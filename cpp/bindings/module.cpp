@@ -25,7 +25,9 @@ py::list instruction_sets() {
 PYBIND11_MODULE(_core, module) {
   if (_import_array() < 0) throw py::error_already_set();
   module.def("instruction_sets", instruction_sets);
-  module.def("lanes", [](py::handle engine) { return engine_in(engine).lanes; });
+  module.def("widths", [](py::handle engine) {
+    return py::make_tuple(engine_in(engine).lanes, engine_in(engine).pack);
+  });
   bind_models(module);
   bind_drivers(module);
   bind_stream(module);

@@ -17,7 +17,7 @@ struct Opened {
   std::vector<double> y, u;
   std::unique_ptr<Stream> stream;
   bool takes_interval;
-  bool busy = false;  // in a call, which a callback may have left for Python
+  bool busy = false;   // in a call, which a callback may have left for Python
   bool dated = false;  // the stamps are datetimes, so a bare number is a mistake
 
   // Sets `input` to null for None.
@@ -37,7 +37,8 @@ Opened*& slot_of(py::handle self) { return reinterpret_cast<StreamObject*>(self.
 
 void require_idle(const Opened* open) {
   if (open && open->busy) {
-    throw std::runtime_error("this filter is in the middle of a call, from a model function or another thread");
+    throw std::runtime_error(
+        "this filter is in the middle of a call, from a model function or another thread");
   }
 }
 
@@ -60,8 +61,8 @@ void checked(py::handle self, Opened& open, Call call) {
     const Busy busy{open.busy = true};
     status = call();
   }
-  if (status == Status::ok) return;
   rethrow_from_callback();
+  if (status == Status::ok) return;
   self.attr("_raise")(static_cast<int>(status), open.stream->failed_sample());
 }
 
@@ -153,7 +154,8 @@ PyObject* update(PyObject* self, PyObject* const* args, Py_ssize_t count, PyObje
     if (!read_vector(plain[0], sensor.size, open.y.data()) || !open.read_input(plain[3], u)) {
       return false;
     }
-    checked(self, open, [&] { return open.stream->update(open.y.data(), u, other ? &sensor : nullptr); });
+    checked(self, open,
+            [&] { return open.stream->update(open.y.data(), u, other ? &sensor : nullptr); });
     return true;
   });
 }
@@ -229,7 +231,8 @@ void open_stream(py::handle self, py::handle engine, py::object model, py::objec
       const auto array = values.cast<py::array_t<double, py::array::c_style>>();
       saved[name.cast<std::string>()].assign(array.data(), array.data() + array.size());
     }
-    if (!stream->exchange(saved, true)) throw py::value_error("the saved stream does not fit its filter");
+    if (!stream->exchange(saved, true))
+      throw py::value_error("the saved stream does not fit its filter");
   }
   delete std::exchange(
       slot_of(self),
@@ -240,7 +243,8 @@ void open_stream(py::handle self, py::handle engine, py::object model, py::objec
 py::dict report(py::handle self) {
   using namespace py::literals;
   const StreamReport now = opened(self).stream->report();
-  const py::array_t<double> innovation(static_cast<py::ssize_t>(now.innovation.size()), now.innovation.data());
+  const py::array_t<double> innovation(static_cast<py::ssize_t>(now.innovation.size()),
+                                       now.innovation.data());
   return py::dict("sample"_a = now.sample, "rejections"_a = now.rejections, "t"_a = now.t,
                   "loglik"_a = now.loglik, "nis"_a = now.nis, "rejected"_a = now.rejected,
                   "anchored"_a = now.anchored, "innovation"_a = innovation);
@@ -251,7 +255,8 @@ py::dict save_stream(py::handle self) {
   opened(self).stream->exchange(saved, false);
   py::dict arrays;
   for (const auto& [name, values] : saved) {
-    arrays[name.c_str()] = py::array_t<double>(static_cast<py::ssize_t>(values.size()), values.data());
+    arrays[name.c_str()] =
+        py::array_t<double>(static_cast<py::ssize_t>(values.size()), values.data());
   }
   return arrays;
 }
@@ -260,7 +265,8 @@ py::tuple smooth_window(py::handle self) {
   Opened& open = opened(self);
   const py::ssize_t rows = open.stream->window_size(), n = open.model.states;
   py::array_t<double> means({rows, n}), covs({rows, n, n});
-  checked(self, open, [&] { return open.stream->smooth_window(means.mutable_data(), covs.mutable_data()); });
+  checked(self, open,
+          [&] { return open.stream->smooth_window(means.mutable_data(), covs.mutable_data()); });
   return py::make_tuple(means, covs);
 }
 

@@ -9,7 +9,7 @@
 namespace kalmanac {
 
 struct Engine {
-  int lanes;
+  int lanes, pack;
   void (*run_series)(const ModelSpec&, const FilterSpec&, const SeriesJob&, bool in_lanes);
   Stream* (*open_stream)(const ModelSpec&, const FilterSpec&, int lag);  // the caller deletes it
   void (*simulate)(const ModelSpec&, const SimulationJob&);

@@ -27,9 +27,12 @@ std::shared_ptr<Moments<T>> with_linearisers(const ModelSpec& model, const Filte
   };
   std::shared_ptr<Whole> whole(new Whole{Model(model, filter, kernels, memory), {}, {}});
   FunctionCaller<T>& call = whole->moments.call;
-  const auto make = [&](const Mapping& mapping, bool needs_slope) -> std::shared_ptr<Lineariser<T>> {
-    if (filter.method == Method::sigma_points) return sigma_points(model, filter.sigma, mapping, call, memory);
-    if (filter.method == Method::sampling && !needs_slope) return std::make_shared<PointLineariser<T>>(mapping, call);
+  const auto make = [&](const Mapping& mapping,
+                        bool needs_slope) -> std::shared_ptr<Lineariser<T>> {
+    if (filter.method == Method::sigma_points)
+      return sigma_points(model, filter.sigma, mapping, call, memory);
+    if (filter.method == Method::sampling && !needs_slope)
+      return std::make_shared<PointLineariser<T>>(mapping, call);
     return std::make_shared<TangentLineariser<T>>(model, mapping, call, memory);
   };
   whole->f = make(whole->moments.f_mapping(), model.continuous);
@@ -52,7 +55,8 @@ std::shared_ptr<Moments<typename S::Scalar>> select_moments(
     const ModelSpec& model, const FilterSpec& filter, const Kernels<typename S::Scalar>& kernels,
     Memory<typename S::Scalar>& memory) {
   using T = typename S::Scalar;
-  if (model.f && model.continuous) return with_linearisers<ContinuousMoments<T>>(model, filter, kernels, memory);
+  if (model.f && model.continuous)
+    return with_linearisers<ContinuousMoments<T>>(model, filter, kernels, memory);
   if (model.f) return with_linearisers<NonlinearMoments<T>>(model, filter, kernels, memory);
   if (model.continuous) return std::make_shared<ContinuousLinearMoments<T>>(model, kernels, memory);
   return std::make_shared<LinearMoments<T>>(model, kernels, memory);

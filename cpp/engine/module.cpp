@@ -8,8 +8,12 @@
 
 PyMODINIT_FUNC KALMANAC_INIT(KALMANAC_MODULE)() {
   namespace target = kalmanac::target;
-  static kalmanac::Engine engine{kalmanac::kLanes<target::Lanes>, target::run_series,
-                                 target::open_stream, target::simulate, target::discretise};
+  static kalmanac::Engine engine{kalmanac::kLanes<target::Lanes>,
+                                 target::kPackRegister,
+                                 target::run_series,
+                                 target::open_stream,
+                                 target::simulate,
+                                 target::discretise};
   static PyModuleDef definition{
       PyModuleDef_HEAD_INIT, "engine", nullptr, -1, nullptr, nullptr, nullptr, nullptr, nullptr};
   PyObject* module = PyModule_Create(&definition);

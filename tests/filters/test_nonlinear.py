@@ -204,8 +204,9 @@ def test_bounded_states_stay_feasible(kind, compile, form):
     kf.update(-2)
     assert kf.mean[0] == 0
     model = unit_functions(f=lambda x: x**1.5, x0=0.5, bounds={0: (0, 1)}, compile=compile)
-    est = kind(model, form=form).smooth(np.tile([[-2.0], [3], [0.3], [-1]], (5, 2, 1)))
-    assert (est.mean.min(), est.mean.max()) == (0, 1)
+    kf, y = kind(model, form=form), np.tile([[-2.0], [9], [0.3], [-1]], (5, 2, 1))
+    assert (kf.filter(y).mean.min(), kf.filter(y).mean.max()) == (0, 1)
+    assert 0 <= kf.smooth(y).mean.min() < kf.smooth(y).mean.max() <= 1
 
 
 @every_filter

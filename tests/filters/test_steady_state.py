@@ -19,6 +19,12 @@ def test_it_is_where_the_filter_settles(units):
     close(steady.gain[:, 1], est.mean[-1])
 
 
+def test_a_filter_that_settles_slowly():
+    kf = km.KalmanFilter(km.kinematic(2, Q=1e-10, R=100, P0=1, dt=0.01))
+    settled = kf.filter(np.zeros(10**6), keep=()).final.cov
+    np.testing.assert_allclose(kf.steady_state().cov, settled, rtol=1e-6)
+
+
 def test_continuous_model():
     kf = km.KalmanFilter(km.kinematic(Q=2, R=0.5, P0=1))
     close(kf.steady_state(dt=0.1).cov, kf.filter(np.zeros(900), t=np.arange(900) / 10).final.cov)

@@ -125,6 +125,13 @@ def test_bad_stamps(t, message):
         km.KalmanFilter(km.kinematic(Q=1, R=1, P0=1)).filter([1, 2, 3], t=t)
 
 
+def test_a_datetime_needs_an_earlier_one_to_count_from():
+    kf = km.KalmanFilter(km.kinematic(Q=1, R=1, P0=1))
+    kf.update(1)
+    with pytest.raises(ValueError, match="none to count from"):
+        kf.step(2, t=STAMPS[0])
+
+
 def test_numbers_cannot_follow_datetimes():
     kf = km.KalmanFilter(km.kinematic(Q=1, R=1, P0=1))
     kf.step(1, t=STAMPS[0])

@@ -44,6 +44,18 @@ def test_other_functions_are_called_back_with_one_warning(f, twin, message):
     close(EKF(model).smooth(y).cov, EKF(unit_functions(f=twin, x0=0.3)).smooth(y).cov)
 
 
+def test_a_function_that_swallows_the_tracers_objection_is_called_back():
+    def f(x):
+        try:
+            return 0 * x if x[0] > 100 else x
+        except Exception:
+            return x
+
+    with pytest.warns(km.TracingWarning, match="branches"):
+        model = unit_functions(f=f, P0=1e-6, Q=1e6)
+    assert EKF(model).filter([0, 200, None]).mean[-1] == 0
+
+
 def test_random_and_stateful_functions_are_not_frozen():
     rng, calls = np.random.default_rng(0), []
     for f in (lambda x: x + 1e-13 * rng.random(), lambda x: x + (calls.append(0) or len(calls))):

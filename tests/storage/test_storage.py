@@ -27,6 +27,7 @@ def pendulum():
         R=0.5,
         x0=[0.5, 0],
         P0=0.2,
+        inputs=np.int64(1),
         params={"g": 9.81, "torque": [-0.5, 0.5]},
         states=["angle", "rate"],
         angles=["angle"],
@@ -79,7 +80,8 @@ def test_a_filter_carries_on_with_identical_numbers(name, rows, tmp_path):
 def test_a_restarted_process_carries_on(tmp_path):
     kf = in_mid_stream("extended")
     km.save(kf, tmp_path / "kf")
-    code = "import sys, kalmanac as km; kf = km.load(sys.argv[1]); kf.predict(dt=0.1); print(kf.cov.tolist())"
+    code = "import sys, kalmanac as km; kf = km.load(sys.argv[1])\n"
+    code += "kf.predict(dt=0.1); print(kf.cov.tolist())"
     printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "kf"], text=True)
     kf.predict(dt=0.1)
     assert json.loads(printed) == kf.cov.tolist()

@@ -102,6 +102,9 @@ def check(f):
     scalar = km.ExtendedKalmanFilter(model).filter(gap).final
     close(scalar.mean, values[0], 1e-13)
     close(scalar.cov, slopes[0] @ slopes[0].T, 1e-7)
+    sigma_points = km.UnscentedKalmanFilter(model).filter(gap).final
+    around = points[0] + 3**0.5 * np.vstack([np.eye(3), -np.eye(3)])
+    close(sigma_points.mean, np.mean([f(x) for x in around], axis=0), 1e-12)
 
 
 @pytest.mark.parametrize("f", SPELLINGS)
@@ -122,6 +125,14 @@ def test_random_graphs(seed, isa):
 def test_quadratic_drag_has_a_derivative_at_rest(length):
     model = km.Model(lambda v: v - v * length(v), lambda v: v, Q=0, R=1, P0=np.eye(2))
     close(model.f.jacobian([0, 0]), np.eye(2))
+
+
+def test_a_graph_too_large_to_optimise():
+    W = np.random.default_rng(0).standard_normal((16, 16)) / 4
+    model = km.Model(lambda x: W @ np.tanh(W @ x), lambda x: x, Q=0, R=1, P0=np.ones(16))
+    for gap in (np.full((2, 16), np.nan), np.full((5, 2, 16), np.nan)):
+        cov = km.ExtendedKalmanFilter(model).filter(gap).final.cov
+        close(cov.reshape(-1, 16, 16)[-1], W @ W @ (W @ W).T)
 
 
 def test_the_branch_not_taken_does_not_leak_nan():

@@ -11,7 +11,8 @@ from .. import _core
 class Engine:
     name: str
     capsule: object
-    lanes: int
+    lanes: int  # runs in a batch's group
+    pack: int  # rows in a single run's register
 
 
 def load(name: str | None) -> Engine:
@@ -20,7 +21,7 @@ def load(name: str | None) -> Engine:
     if name not in supported:
         raise ImportError(f"KALMANAC_ISA is {name!r}, but this processor runs only {supported}")
     capsule = importlib.import_module(f"kalmanac._engine_{name}").engine
-    return Engine(name, capsule, _core.lanes(capsule))
+    return Engine(name, capsule, *_core.widths(capsule))
 
 
 current = load(os.environ.get("KALMANAC_ISA", "").lower())

@@ -109,7 +109,7 @@ def run_series(
     with Progress("smoothing" if smooth else "filtering", progress) as report:
         _core.run_series(
             engine.capsule,
-            setup.model_spec(engine.lanes, in_lanes),
+            setup.model_spec(engine, in_lanes),
             setup.spec,
             log.parts(),
             setup.start_parts(start, runs),

@@ -9,8 +9,9 @@ import numpy as np
 
 from .. import _core
 from ..core._arrays import Floats, as_count, as_probability
+from ..core._engine import Engine
 from ..core._resources import available_cores
-from ..models._base import StateSpaceModel
+from ..models._base import Needs, StateSpaceModel
 from ..results._gaussian import State
 
 FORMS = ("ud", "sqrt", "joseph")  # in the order of `kalmanac::FormId`
@@ -58,10 +59,15 @@ class Setup:
         n = self.model.n_states
         return self.members * (n + 1) + 1 if self.members else (2 * n + 4) * n
 
-    def model_spec(self, engine_lanes: int, in_lanes: bool = False) -> _core.ModelSpec:
+    def model_spec(self, engine: Engine, in_lanes: bool = False) -> _core.ModelSpec:
         if self.members:
-            return self.model._sampling_spec(engine_lanes)
-        return self.model._spec(engine_lanes if in_lanes else 1, "fh" * (self.method == "tangent"))
+            return self.model._sampling_spec(engine.lanes)
+        slopes, points = "fh" * (self.method == "tangent"), 2 * self.model.n_states + 1
+        if in_lanes:
+            return self.model._spec(Needs(engine.lanes, slopes))
+        if slopes:
+            return self.model._spec(Needs(slopes=slopes, pack=engine.pack))
+        return self.model._spec(Needs(points=points if points <= 12 else 8))
 
     def for_inputs(self, count: int) -> "Setup":
         model = self.model._for_inputs(count)

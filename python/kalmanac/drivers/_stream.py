@@ -36,7 +36,10 @@ class StreamingFilter(_core.Stream):
         self._sensors: dict[object, dict[str, Any]] = {}
         size = 16 * self._lag * (setup.model.n_states + 8) ** 2
         require_memory(size, f"lag={lag}", "choose a shorter one")
+        reused = getattr(self, "_opened", False)
         self._opened = False  # until first use, since a whole log may need other machine code
+        if reused:
+            self.reset()
 
     def reset(self, start: Any = None) -> None:
         """Return the stream to the model's prior, or carry on from the end of an estimate."""
@@ -50,7 +53,7 @@ class StreamingFilter(_core.Stream):
 
     def _open(self, setup: Setup, start: dict[str, Any], origin: np.datetime64 | None) -> None:
         engine, timed = _engine.current, setup.model._takes_interval
-        spec = setup.model_spec(engine.lanes)
+        spec = setup.model_spec(engine)
         _core.open_stream(self, engine.capsule, spec, setup.spec, self._lag, timed, start)
         self._setup, self._opened = setup, True
         self._set_origin(origin)
@@ -116,6 +119,10 @@ class StreamingFilter(_core.Stream):
             t = as_number("t", times)
             if anchored or self._anchored():
                 require_same_kind(origin, self._origin)
+            elif origin is not None and _core.save_stream(self)["measured"][0]:
+                raise ValueError(
+                    "t is a datetime, but there is none to count from; begin with step(y, t=)"
+                )
             else:
                 self._set_origin(origin)
         return y, u, t

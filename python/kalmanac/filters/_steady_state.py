@@ -34,12 +34,16 @@ class SteadyState(Immutable):
 
 
 def _scales(F: Floats, H: Floats, Q: Floats, R: Floats) -> tuple[Floats, Floats]:
-    """Typical deviations of the states and measurements, from a short run of the filter."""
+    """Typical deviations of the states and measurements, from a run of the filter."""
     model = LinearModel(F, H, Q, R, P0=Q)
-    log = read_log(model, y=np.zeros((len(F) + 20, len(H))))
-    records = run_series(Setup(model, "ud", None), log, ("std", "y_cov"), None).records
-    states = np.maximum(records["std"][-1], np.sqrt(np.diag(Q)))
-    measurements = np.sqrt(np.diag(records["y_cov"][-1]))
+    steps = len(F) + 20 + min(20_000, 10**7 // len(F) ** 3)
+    log = read_log(model, y=np.broadcast_to(0.0, (steps, len(H))))
+    try:
+        final = run_series(Setup(model, "ud", None), log, (), None).final
+    except NumericalError as error:
+        raise _unsolvable() from error
+    states = np.sqrt(np.diag(F @ final.cov @ F.T + Q).clip(0))
+    measurements = np.sqrt(H**2 @ states**2 + np.diag(R))
     measurements = np.where(measurements > 0, measurements, 1.0)
     # A state that no noise reaches takes its scale from the sensor that sees it best.
     seen = np.abs(H / measurements[:, None]).max(axis=0)

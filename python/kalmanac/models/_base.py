@@ -1,7 +1,7 @@
 """What every state-space model has."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +14,15 @@ if TYPE_CHECKING:
     from ..results._simulation import Simulation
 
 
+class Needs(NamedTuple):
+    """What a filter asks of a model's functions; see `Layout` for the three numbers."""
+
+    lanes: int = 1
+    slopes: str = ""  # which of f and h it wants the Jacobian of
+    points: int = 1
+    pack: int = 1
+
+
 def as_names(name: str, value: Iterable[str] | None, count: int) -> tuple[str, ...] | None:
     if value is None:
         return None
@@ -22,7 +31,7 @@ def as_names(name: str, value: Iterable[str] | None, count: int) -> tuple[str, .
         raise TypeError(f"{name} is {value!r}; expected a list of names")
     if len(names) != count or len(set(names)) != count:
         raise ValueError(f"{name} is {list(names)}; expected {count} distinct names")
-    return names
+    return tuple(map(str, names))
 
 
 class StateSpaceModel(Immutable):
@@ -180,7 +189,7 @@ class StateSpaceModel(Immutable):
     def _require_unchanged(self) -> None:
         """Raises if a function no longer matches its compiled code."""
 
-    def _spec_parts(self, lanes: int, slopes: str) -> dict[str, Any]:
+    def _spec_parts(self, needs: Needs) -> dict[str, Any]:
         parts = self._parts | {"Q": self._noise}
         varying = [
             (p.steps, name in self._TRANSITION_PARTS) for name, p in parts.items() if p.steps
@@ -201,15 +210,14 @@ class StateSpaceModel(Immutable):
             "dt": default_dt if self.dt is None else self.dt,
         }
 
-    def _spec(self, lanes: int = 1, slopes: str = "") -> _core.ModelSpec:
-        """The model for the engine, with the Jacobians of the functions named in `slopes`."""
-        specs: dict[tuple[int, str], _core.ModelSpec] = vars(self).setdefault("_specs", {})
-        if (lanes, slopes) not in specs:
-            specs[lanes, slopes] = _core.ModelSpec(self._spec_parts(lanes, slopes))
-        return specs[lanes, slopes]
+    def _spec(self, needs: Needs) -> _core.ModelSpec:
+        specs: dict[Needs, _core.ModelSpec] = vars(self).setdefault("_specs", {})
+        if needs not in specs:
+            specs[needs] = _core.ModelSpec(self._spec_parts(needs))
+        return specs[needs]
 
     def _sampling_spec(self, lanes: int) -> _core.ModelSpec:
-        return self._spec(lanes, "f" * self.is_continuous)
+        return self._spec(Needs(lanes, "f" * self.is_continuous))
 
     def _traits(self) -> list[str]:
         traits = [f"{self.n_states} states", f"{self.n_measurements} measurements"]

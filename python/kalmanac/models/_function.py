@@ -1,52 +1,22 @@
 """One of a model's functions: traced if it can be, and called back if not."""
 
 import functools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..core._arrays import Floats, as_finite, as_floats, as_number
-from ..tracing._assembly import Place
+from ..tracing._assembly import Layout, Place
 from ..tracing._compiler import compiled
 from ..tracing._derivatives import jacobian
 from ..tracing._graph import COMPARISONS, Graph, GraphTooLargeError
 from ..tracing._trace import explain, trace
-from ._parameters import ParameterTable
-from ._signature import GraphFunction, Signature, as_entries, shaped
+from ._domain import Domain, Leaves
+from ._signature import GraphFunction, Signature, shaped
 
-Leaves = Mapping[str, Any]
 _BRANCHES = {"where", "minimum", "maximum", *COMPARISONS}
 _LINEAR = {"x", "constant", "add", "subtract", "negative", "multiply", "divide"}
-
-
-@dataclass(frozen=True, eq=False)
-class Domain:
-    """What a model's functions are called with, and some points at which to try them."""
-
-    states: int
-    inputs: int
-    parameters: ParameterTable
-    probes: list[Leaves]
-
-    @property
-    def sizes(self) -> dict[str, int]:
-        return {"x": self.states, "u": self.inputs, "p": self.parameters.size}
-
-
-def call(function: Callable[..., Any], signature: Signature, domain: Domain, at: Leaves) -> Any:
-    """The function gets copies, which it may change."""
-    available = {
-        "u": at["u"].copy(),
-        "p": domain.parameters.unpack(at["p"].copy()) if "p" in signature.keywords else None,
-        "t": at["clock"][0],
-        "dt": at["clock"][1],
-    }
-    with np.errstate(all="ignore"):
-        return function(
-            *[at["x"].copy()] * signature.takes_x, **{k: available[k] for k in signature.keywords}
-        )
 
 
 class ModelFunction:
@@ -126,7 +96,7 @@ class ModelFunction:
         return as_floats(f"the result of {self._name}", self._entries(result))
 
     def _call(self, at: Leaves) -> Any:
-        return call(self._function, self._signature, self._domain, at)
+        return self._domain.call(self._function, self._signature, at)
 
     def _evaluate(self, at: Leaves) -> Floats:
         return self._convert(self._call(at)).copy()
@@ -159,13 +129,12 @@ class ModelFunction:
         self._convert(result)
 
     def _require_unchanged(self) -> None:
-        """A few points show a changed variable, unless it sits in a branch that they miss."""
+        """One arbitrary point shows a changed variable, unless that sits in a branch it misses."""
         if self._graph is None or isinstance(self._function, GraphFunction):
             return
-        tried = zip(self._domain.probes[1:3], self._answers[1:3], strict=True)
-        same = all(
-            np.array_equal(self._evaluate(at), answer, equal_nan=True) for at, answer in tried
-        )
+        telling = next((k for k in (2, 1, 0) if np.isfinite(self._answers[k]).all()), 2)
+        now = self._evaluate(self._domain.probes[telling])
+        same = now.tobytes() == self._answers[telling].tobytes()
         if same and self._branches:
             same = repr(self._trace()) == repr(self._graph)
         if not same:
@@ -192,12 +161,12 @@ class ModelFunction:
         transposed = self._name.startswith("h")
         return [(j, i) if transposed else (i, j) for i in range(rows) for j in range(columns)]
 
-    def _describe(self, lanes: int) -> dict[str, Any]:
+    def _describe(self, layout: Layout) -> dict[str, Any]:
         """The function as the bindings take it."""
         rows, columns = (*self._shape, 0)[:2]
         if self._graph is not None:
             vector: list[Place] = [(i, None) for i in range(rows)]
-            return compiled(self._graph, self._places(rows, columns) if columns else vector, lanes)
+            return compiled(self._graph, self._places(rows, columns) if columns else vector, layout)
         return {
             "function": self._function,
             "convert": self._convert,
@@ -209,7 +178,7 @@ class ModelFunction:
             "columns": columns,
         }
 
-    def _describe_with_jacobian(self, lanes: int) -> dict[str, Any] | None:
+    def _describe_with_jacobian(self, layout: Layout) -> dict[str, Any] | None:
         """One function for the value and the Jacobian, or None if differences must do."""
         if self._graph is None:
             return None
@@ -219,8 +188,4 @@ class ModelFunction:
         except GraphTooLargeError:
             return None
         vector: list[Place] = [(i, None) for i in range(rows)]
-        return compiled(graph, vector + self._places(rows, states), lanes)
-
-
-def output_size(function: Callable[..., Any], signature: Signature, domain: Domain) -> int:
-    return int(as_entries("h", call(function, signature, domain, domain.probes[0])).size)
+        return compiled(graph, vector + self._places(rows, states), layout)

@@ -10,7 +10,7 @@ from ..core import _engine
 from ..core._arrays import Floats
 from ..core._errors import NumericalError
 from ..core._times import as_interval
-from ._base import StateSpaceModel, as_names
+from ._base import Needs, StateSpaceModel, as_names
 from ._coefficients import Coefficient, aligned, as_covariance, as_matrix, as_vector, derived
 
 
@@ -115,7 +115,7 @@ class LinearModel(StateSpaceModel):
         used = [self._parts["F"], self._noise] + ([self._parts["B"]] if "B" in self._parts else [])
         lead = np.broadcast_shapes(*(values.shape[:2] for values in aligned(*used)))
         out = {part.name: np.empty(lead + part.shape) for part in used}
-        _core.discretise(_engine.current.capsule, self._spec(), interval, out)
+        _core.discretise(_engine.current.capsule, self._spec(Needs()), interval, out)
         if not all(np.isfinite(values).all() for values in out.values()):
             raise NumericalError(f"exp(F dt) overflowed for dt = {interval:g}")
         stepped: dict[str, Any] = {

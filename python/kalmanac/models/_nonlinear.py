@@ -1,32 +1,23 @@
 """Models given by Python functions, in discrete and continuous time."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from ..core._arrays import Floats, as_count, as_number
 from ..core._errors import TracingWarning, warn
-from ._base import StateSpaceModel, as_names
-from ._coefficients import Coefficient, PerRun, as_covariance, as_vector
-from ._function import Domain, ModelFunction, call, output_size
+from ..tracing._assembly import Layout
+from ._base import Needs, StateSpaceModel, as_names
+from ._coefficients import Coefficient, as_covariance, as_vector
+from ._domain import Domain, Function, side_of
+from ._function import ModelFunction
 from ._limits import as_bounds, as_positions
 from ._parameters import Parameters, ParameterTable
 from ._signature import KEYWORDS, GraphFunction, Signature, read_signature
 
-Function = Callable[..., Any]
 INTEGRATORS = ("adaptive", "rk4", "stiff")  # in the order of `kalmanac::Integrator`
-_MOST_INFERRED_INPUTS = 64
-
-
-def _side(value: Any) -> int | None:
-    """The size that a vector or a square matrix implies."""
-    if value is None or isinstance(value, str) or callable(value):
-        return None
-    by_run = isinstance(value, PerRun)
-    shape = np.shape(value.values if by_run else value)[by_run:]
-    return max(shape[-2:]) if shape else None
 
 
 class Model(StateSpaceModel):
@@ -82,11 +73,9 @@ class Model(StateSpaceModel):
         compile: bool = True,
     ) -> None:
         if isinstance(P0, str):
-            raise ValueError(f"P0 is {P0!r}; expected a covariance, as the model is not linear")
+            raise ValueError(f"P0 is {P0!r}; expected a covariance: f is not linear")
         if callable(Q) and G is not None:
-            raise ValueError(
-                "G was given with a function for Q; expected it to return G Q G' itself"
-            )
+            raise ValueError("G was given with a function for Q; expected it to give G Q G'")
         self._set_clock(self._is_continuous, dt, time_unit)
         parts = self._set_states(x0, P0, None if G is not None else Q, states, bounds)
         table = ParameterTable(params)
@@ -99,8 +88,12 @@ class Model(StateSpaceModel):
             if name in ("f", "h") or (callable(value) if name in ("Q", "R") else value is not None)
         }
         signatures = {name: self._signature_of(name, value) for name, value in functions.items()}
-        domain = self._domain(functions, signatures, table, parts["x0"], P0, inputs)
-        m = self._count_measurements(functions["h"], signatures["h"], domain, R)
+        prior = as_covariance("P0", P0, self.n_states, f"there are {self.n_states} states")[0]
+        mean, cov = parts["x0"].values[0, 0, :, 0], prior.values[0, 0]
+        domain = Domain.around(mean, cov, self._bounds, table, self.dt or 1.0).with_inputs(
+            inputs, [(functions[k], s) for k, s in signatures.items() if "u" in s.keywords]
+        )
+        m = domain.count_measurements(functions["h"], signatures["h"], R)
         n, reason = self.n_states, f"h gives {m} value" + "s" * (m != 1)
         exact = False
         if not callable(R):
@@ -133,11 +126,19 @@ class Model(StateSpaceModel):
         )
         self._set_parts(parts, 0.0 if callable(Q) else Q, G, P0, f"there are {n} states")
         self._set_angles(angles, measurement_angles)
-        self._set(_settings={"inputs": inputs, "compile": bool(compile)})
+        self._set(
+            _settings={
+                "inputs": None if inputs is None else domain.inputs,
+                "compile": bool(compile),
+            }
+        )
+        self._warn_of_callbacks()
+
+    def _warn_of_callbacks(self) -> None:
         obstacles = [f"{n}: {f._obstacle}" for n, f in self._functions.items() if f._obstacle]
         if obstacles:
             warn(
-                f"the model will call back into Python, which is far slower. {'. '.join(obstacles)}. "
+                f"the model will call back into Python, which is slow. {'. '.join(obstacles)}. "
                 "Pass compile=False to accept this quietly",
                 TracingWarning,
             )
@@ -183,7 +184,7 @@ class Model(StateSpaceModel):
         self, x0: Any, P0: Any, Q: Any, states: Any, bounds: Any
     ) -> dict[str, Coefficient]:
         names = None if states is None else [states] if isinstance(states, str) else list(states)
-        n = _side(x0) or _side(P0) or _side(Q) or len(names or ".")
+        n = side_of(x0) or side_of(P0) or side_of(Q) or len(names or ".")
         start = as_vector("x0", 0.0 if x0 is None else x0, n, f"there are {n} states")
         self._set(n_states=n, states=as_names("states", names, n))
         self._set(_bounds=as_bounds(bounds, self.states, start.values[:, 0, :, 0]))
@@ -208,73 +209,14 @@ class Model(StateSpaceModel):
             name, function, KEYWORDS if has_step else KEYWORDS[:3], name[0] in "fh"
         )
 
-    def _domain(
-        self,
-        functions: dict[str, Any],
-        signatures: dict[str, Signature],
-        table: ParameterTable,
-        x0: Coefficient,
-        P0: Any,
-        inputs: Any,
-    ) -> Domain:
-        """The first probe is the prior mean, and the others are near it."""
-        n, rng = self.n_states, np.random.default_rng(0)
-        mean = x0.values[0, 0, :, 0]
-        spread = np.sqrt(
-            np.diag(as_covariance("P0", P0, n, f"there are {n} states")[0].values[0, 0])
-        )
-        spread = np.where(spread > 0, spread, np.where(mean != 0, 0.1 * np.abs(mean), 1.0))
-        points = mean + np.array([0, 0.1, 1, 1])[:, None] * spread * rng.standard_normal((4, n))
-        points[1] = np.where(mean >= 0, 1, -1) * np.abs(
-            points[1]
-        )  # inside the domain of sqrt or log
-        points = points if self._bounds is None else np.clip(points, *self._bounds)
-
-        def with_inputs(count: int) -> Domain:
-            probes = [
-                {
-                    "x": x,
-                    "u": rng.uniform(0.5, 1, count),
-                    "p": table.first_row,
-                    "clock": np.array([k, 1]) * (self.dt or 1.0),
-                }
-                for k, x in enumerate(points)
-            ]
-            return Domain(n, count, table, list(probes))
-
-        takers = [name for name, signature in signatures.items() if "u" in signature.keywords]
-        if inputs is not None or not takers:
-            return with_inputs(
-                0 if inputs is None else as_count("inputs", inputs, int(bool(takers)), 10_000)
-            )
-        for count in range(1, _MOST_INFERRED_INPUTS + 1):  # the fewest that the functions accept
-            domain = with_inputs(count)
-            try:
-                for name in takers:
-                    call(functions[name], signatures[name], domain, domain.probes[0])
-            except (IndexError, ValueError):
-                continue
-            except Exception:
-                return domain
-            return domain
-        return with_inputs(1)
-
-    @staticmethod
-    def _count_measurements(h: Function, signature: Signature, domain: Domain, R: Any) -> int:
-        try:
-            return max(output_size(h, signature, domain), 1)
-        except Exception as error:
-            if (side := _side(R)) is not None:
-                return side
-            error.add_note("h was called at x0 to count the measurements")
-            raise
-
     def _for_inputs(self, count: int) -> Self:
         if not self._variants or count < 1:
             return self
         if count not in self._variants:
             self._require_unchanged()
-            variant = self.replace(inputs=count, compile=self.compiled)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", TracingWarning)
+                variant = self.replace(inputs=count)
             try:
                 for function in variant._functions.values():
                     function._evaluate(function._domain.probes[0])
@@ -282,6 +224,8 @@ class Model(StateSpaceModel):
                 raise ValueError(
                     f"u has {count} columns, on which the model fails: {error}"
                 ) from error
+            if self.compiled and not variant.compiled:
+                variant._warn_of_callbacks()
             variant._set(_variants=self._variants, _settings=self._settings)
             self._variants[count] = variant
         return self._variants[count]
@@ -323,7 +267,8 @@ class Model(StateSpaceModel):
     def _portable_arguments(self) -> dict[str, Any]:
         """The constructor's arguments, with each traced function replaced by its graphs."""
         self._require_unchanged()
-        arguments, variants = self._arguments(), self._variants or {self._inputs: self}
+        arguments = self._arguments()
+        variants: Mapping[int, Model] = self._variants or dict.fromkeys([self._inputs], self)
         for name, function in self._functions.items():
             found = {count: model._functions[name]._graph for count, model in variants.items()}
             graphs = {count: graph for count, graph in found.items() if graph is not None}
@@ -338,17 +283,20 @@ class Model(StateSpaceModel):
     def __reduce__(self) -> tuple[Any, ...]:
         return rebuild_model, (type(self), self._portable_arguments(), self._inputs)
 
-    def _spec_parts(self, lanes: int, slopes: str) -> dict[str, Any]:
-        parts, described = super()._spec_parts(lanes, slopes), {}
+    def _spec_parts(self, needs: Needs) -> dict[str, Any]:
+        parts, described = super()._spec_parts(needs), {}
+        lanes, slopes = needs.lanes, needs.slopes
         matrix = None if "h_jacobian" in self._functions else self.h._matrix()
         for name, function in self._functions.items():
             if (name == "h" and matrix is not None) or (len(name) > 1 and name[0] not in slopes):
                 continue
+            points = needs.points if name in ("f", "h") else 1
+            layout = Layout(lanes, points, needs.pack if name == "f" and points == 1 else 1)
             fuses = name in slopes and f"{name}_jacobian" not in self._functions
-            if fuses and (fused := function._describe_with_jacobian(lanes)):
+            if fuses and (fused := function._describe_with_jacobian(layout)):
                 described[f"{name}_jacobian"] = fused
             else:
-                described[name] = function._describe(lanes)
+                described[name] = function._describe(layout)
         lower, upper = (None, None) if self._bounds is None else self._bounds
         return parts | {
             "H": None if matrix is None else matrix.reshape(1, 1, -1),

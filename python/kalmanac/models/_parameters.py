@@ -45,10 +45,10 @@ class ParameterTable:
                 f"params is a {type(params).__name__}; expected a dict of named numbers"
             )
         arrays, counts = {}, {}
-        for name in params or ():
+        for name, value in (params or {}).items():
             if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
                 raise ValueError(f"params has the key {name!r}; expected a Python identifier")
-            array, by_run = split_runs(f"params[{name!r}]", params[name])
+            array, by_run = split_runs(f"params[{name!r}]", value)
             arrays[name], counts[name] = read_only(array), len(array) if by_run else None
         runs = common_runs(counts)
         self.shapes = {name: array.shape[1:] for name, array in arrays.items()}

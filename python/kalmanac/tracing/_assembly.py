@@ -1,7 +1,7 @@
 """Writes a graph as LLVM assembly, for one number or for lanes.
 
-The function has the signature of `kalmanac::Function`. No operation is reordered or fused, so the
-arithmetic is NumPy's.
+The function has the signature of `kalmanac::Function`. No operation is reordered. A product and a
+sum may be fused into one rounding, but only in a graph with no jump or edge that this could cross.
 """
 
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from ._graph import LEAVES, Node
 _INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _PREDICATES = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 _INTRINSICS = {"absolute": "fabs"} | {n: n for n in ("sqrt", "floor", "ceil", "rint", "trunc")}
+_SMOOTH = {*LEAVES, *_INSTRUCTIONS, "negative", "exp", "sin", "cos", "tanh", "arctan"}
 _C_NAMES = {"power": "pow"}
 
 # Where an output goes: value[row] if the column is None, else matrix[column * stride + row].
@@ -18,11 +19,20 @@ Place = tuple[int, int | None]
 
 
 @dataclass(frozen=True)
+class Layout:
+    """How the engine holds a function's arguments and results."""
+
+    lanes: int = 1
+    points: int = 1  # how many x, one after another, are evaluated side by side
+    pack: int = 1  # columns are padded to this many rows, and will be loaded that many at a time
+
+
+@dataclass(frozen=True)
 class Program:
     nodes: tuple[Node, ...]
     outputs: tuple[int, ...]
     places: tuple[Place, ...]
-    lanes: int
+    layout: Layout
 
 
 class Writer:
@@ -30,9 +40,16 @@ class Writer:
 
     def __init__(self, program: Program) -> None:
         self.library: set[str] = set()  # the C functions that the code calls
-        self._lanes, self._width = program.lanes, max(program.lanes // 2, 1)
+        layout, self._outputs = program.layout, len(program.outputs)
+        self._lanes, self._points = layout.lanes, layout.points
+        self._width = max(layout.lanes // 2, layout.points)
+        self._fuse = " contract" * all(operation in _SMOOTH for operation, _ in program.nodes)
         self._type = "double" if self._width == 1 else f"<{self._width} x double>"
         self._flags = "i1" if self._width == 1 else f"<{self._width} x i1>"
+        # 512-bit registers would lower the clock for a single run.
+        self._attributes = '"prefer-vector-width"="256" "min-legal-vector-width"="256"' * (
+            layout.lanes == 1
+        )
         self._lines: list[str] = []
         self._declarations: set[str] = set()
 
@@ -42,14 +59,14 @@ class Writer:
                 values.append(self._leaf(operation, operands[0]))
             else:
                 values.append(self._operation(operation, *(values[i] for i in operands)))
-        for output, (row, column) in zip(program.outputs, program.places, strict=True):
-            entry = str(row)
-            if column is not None:
-                entry = self._emit(f"add i64 {self._emit(f'mul i64 %stride, {column}')}, {row}")
-            pointer = self._pointer("value" if column is None else "matrix", entry)
-            self._lines.append(
-                f"store {self._type} {values[output]}, {self._type}* {pointer}, align 8"
-            )
+        results = {
+            place: values[i] for place, i in zip(program.places, program.outputs, strict=True)
+        }
+        if layout.pack > 1:
+            self._store_packs(results, layout.pack)
+        else:
+            for place, result in results.items():
+                self._store(result, place)
 
     def text(self) -> str:
         names = ("constant", "x", "u", "p", "clock", "value", "matrix")
@@ -66,7 +83,7 @@ class Writer:
                 "br i1 %more, label %loop, label %done",
                 "done:",
             ]
-        head = f"define void @function({arguments}, i64 %stride) nounwind {{"
+        head = f"define void @function({arguments}, i64 %stride) nounwind {self._attributes} {{"
         return "\n".join([*sorted(self._declarations), head, "entry:", *body, "ret void", "}"])
 
     def _emit(self, instruction: str) -> str:
@@ -74,19 +91,56 @@ class Writer:
         self._lines.append(f"{name} = {instruction}")
         return name
 
-    def _pointer(self, array: str, entry: str) -> str:
+    def _pointer(self, array: str, entry: str, kind: str) -> str:
         if self._lanes > 1:
             entry = self._emit(f"add i64 {self._emit(f'mul i64 {entry}, {self._lanes}')}, %first")
         pointer = self._emit(f"getelementptr double, double* %{array}, i64 {entry}")
-        return self._emit(f"bitcast double* {pointer} to {self._type}*")
+        return f"{kind}* {self._emit(f'bitcast double* {pointer} to {kind}*')}, align 8"
+
+    def _strided(self, row: int, column: int | None) -> str:
+        if column is None:
+            return str(row)
+        return self._emit(f"add i64 {self._emit(f'mul i64 %stride, {column}')}, {row}")
+
+    def _vector(self, numbers: list[str]) -> str:
+        vector = "undef"
+        for i, number in enumerate(numbers):
+            vector = self._emit(
+                f"insertelement <{len(numbers)} x double> {vector}, double {number}, i32 {i}"
+            )
+        return vector
+
+    def _write(self, kind: str, value: str, array: str, entry: str) -> None:
+        self._lines.append(f"store {kind} {value}, {self._pointer(array, entry, kind)}")
+
+    def _store(self, result: str, place: Place) -> None:
+        array = "value" if place[1] is None else "matrix"
+        if self._points == 1:
+            return self._write(self._type, result, array, self._strided(*place))
+        for k in range(self._points):  # the values of each point follow those of the last
+            number = self._emit(f"extractelement {self._type} {result}, i32 {k}")
+            self._write("double", number, array, str(k * self._outputs + place[0]))
+
+    def _store_packs(self, results: dict[Place, str], pack: int) -> None:
+        """A wide load of entries that were stored one by one would stall."""
+        for first, column in dict.fromkeys((row // pack * pack, column) for row, column in results):
+            vector = self._vector([results.get((first + i, column), "0.0") for i in range(pack)])
+            array = "value" if column is None else "matrix"
+            self._write(f"<{pack} x double>", vector, array, self._strided(first, column))
 
     def _leaf(self, array: str, position: int) -> str:
         kind = self._type
-        if array != "constant":
-            return self._emit(
-                f"load {kind}, {kind}* {self._pointer(array, str(position))}, align 8"
+        if array == "x" and self._points > 1:
+            entries = [self._strided(position, k) for k in range(self._points)]
+            return self._vector(
+                [
+                    self._emit(f"load double, {self._pointer(array, entry, 'double')}")
+                    for entry in entries
+                ]
             )
-        pointer = self._emit(f"getelementptr double, double* %constant, i64 {position}")
+        if array != "constant" and self._points == 1:
+            return self._emit(f"load {kind}, {self._pointer(array, str(position), kind)}")
+        pointer = self._emit(f"getelementptr double, double* %{array}, i64 {position}")
         number = self._emit(f"load double, double* {pointer}")
         if self._width == 1:
             return number
@@ -110,7 +164,7 @@ class Writer:
         kind, a, b = self._type, operands[0], operands[-1]
         zero, one = self._literal(0.0), self._literal(1.0)
         if name in _INSTRUCTIONS:
-            return self._emit(f"{_INSTRUCTIONS[name]} {kind} {a}, {b}")
+            return self._emit(f"{_INSTRUCTIONS[name]}{self._fuse} {kind} {a}, {b}")
         if name in _PREDICATES:
             return self._choose(_PREDICATES[name], a, b, one, zero)
         if name == "negative":
@@ -142,10 +196,9 @@ class Writer:
 
         if self._width == 1:
             return call(list(operands))
-        result = "undef"
-        for i in range(self._width):
-            number = call(
-                [self._emit(f"extractelement {self._type} {a}, i32 {i}") for a in operands]
-            )
-            result = self._emit(f"insertelement {self._type} {result}, double {number}, i32 {i}")
-        return result
+        return self._vector(
+            [
+                call([self._emit(f"extractelement {self._type} {a}, i32 {i}") for a in operands])
+                for i in range(self._width)
+            ]
+        )

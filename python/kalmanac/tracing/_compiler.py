@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ._assembly import Place, Program, Writer
+from ._assembly import Layout, Place, Program, Writer
 from ._graph import Graph
 
+_LARGEST_OPTIMISED = 6000  # beyond it, the optimiser takes many seconds
 _lock = threading.Lock()
 
 
@@ -49,14 +50,22 @@ def machine_code(program: Program) -> tuple[int, object]:
         with contextlib.suppress(RuntimeError):  # not every system reports them
             features = llvm.get_host_cpu_features().flatten()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True
+            cpu=llvm.get_host_cpu_name(),
+            features=features,
+            opt=2 * (len(program.nodes) < _LARGEST_OPTIMISED),
+            jit=True,
         )
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(writer.text()), machine)
         engine.finalize_object()
         return engine.get_function_address("function"), engine
 
 
-def compiled(graph: Graph, places: Iterable[Place], lanes: int) -> dict[str, Any]:
+def compiled(graph: Graph, places: Iterable[Place], layout: Layout) -> dict[str, Any]:
     """The description of a function that the bindings take."""
-    address, owner = machine_code(Program(graph.nodes, graph.outputs, tuple(places), lanes))
-    return {"address": address, "owner": owner, "constants": np.array(graph.constants)}
+    address, owner = machine_code(Program(graph.nodes, graph.outputs, tuple(places), layout))
+    return {
+        "address": address,
+        "owner": owner,
+        "constants": np.array(graph.constants),
+        "points": layout.points,
+    }

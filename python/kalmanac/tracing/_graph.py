@@ -87,6 +87,7 @@ class Builder:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.values: dict[int, float] = {}  # of the constant nodes
+        self.objection: Exception | None = None  # kept in case the traced function catches it
         self._known: dict[object, int] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
 

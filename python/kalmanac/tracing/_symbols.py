@@ -44,7 +44,7 @@ class Symbol:
     __or__, __ror__ = _operator("bitwise_or"), _operator("bitwise_or", True)
     __lt__, __le__ = _operator("less"), _operator("less_equal")
     __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
-    __eq__, __ne__ = _operator("equal"), _operator("not_equal")  # type: ignore[assignment]
+    __eq__, __ne__ = _operator("equal"), _operator("not_equal")
 
     def __neg__(self) -> Any:
         return apply("negative", self)
@@ -58,20 +58,24 @@ class Symbol:
     def __invert__(self) -> Any:
         return apply("equal", self, 0)
 
+    def _refuse(self, reason: str) -> NoReturn:
+        self.builder.objection = UntraceableError(reason)
+        raise self.builder.objection
+
     def __bool__(self) -> NoReturn:
-        raise UntraceableError(
+        self._refuse(
             "it branches on a value; np.where(condition, a, b), np.minimum, np.maximum and np.clip "
             "would compile in place of if, min and max"
         )
 
     def __float__(self) -> NoReturn:
-        raise UntraceableError(
+        self._refuse(
             "it turns a value into a plain number; np.sin and the like would compile in place of "
             "math.sin, and filling np.zeros_like(x) or building np.array([...]) in place of "
             "filling np.zeros(n)"
         )
 
-    __int__ = __index__ = __complex__ = __float__
+    __int__ = __complex__ = __float__
 
     def __deepcopy__(self, memo: Any) -> "Symbol":
         return self
@@ -96,10 +100,10 @@ class Symbol:
 class SymbolArray(np.ndarray[Any, Any]):
     """An array of objects, each a `Symbol` or a number."""
 
-    __array_ufunc__ = Symbol.__array_ufunc__  # type: ignore[assignment]
+    __array_ufunc__ = Symbol.__array_ufunc__
     __array_function__ = Symbol.__array_function__  # type: ignore[assignment]
 
-    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:  # type: ignore[override]
+    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
         return _map(lambda entry: _as_type(entry, dtype), self)
 
 

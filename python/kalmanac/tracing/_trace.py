@@ -57,7 +57,10 @@ def _record(call: Callable[..., Any], sizes: dict[str, int]) -> Graph:
         for i in range(size):
             leaves[name][i] = Symbol(builder, builder.leaf(name, i))
     with np.errstate(all="ignore"):
-        return builder.finish([node_of(builder, entry) for entry in call(leaves)])
+        outputs = [node_of(builder, entry) for entry in call(leaves)]
+    if builder.objection is not None:
+        raise builder.objection
+    return builder.finish(outputs)
 
 
 def trace(call: Callable[..., Any], sizes: dict[str, int]) -> Graph:

@@ -90,12 +90,12 @@ class Shape {
 
   // The sum of term(k), for first <= k < last.
   template <class F>
-  static Pack add_up(int first, int last, F term) {
-    Pack even = term(first);
+  static auto add_up(int first, int last, F term) {
+    auto even = term(first);
     int k = first + 1;
     if constexpr (W > 1 && N != 1) {  // two chains halve the latency
       if (k < last) {
-        Pack odd = term(k);
+        auto odd = term(k);
         for (++k; k + 1 < last; k += 2) {
           even += term(k);
           odd += term(k + 1);

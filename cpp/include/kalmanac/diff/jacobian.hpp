@@ -9,7 +9,8 @@ template <class T>
 class CentralDifferences {
  public:
   // `lower` and `upper` may be null, and may hold infinities.
-  CentralDifferences(int n, int outputs, const double* lower, const double* upper, Memory<T>& memory)
+  CentralDifferences(int n, int outputs, const double* lower, const double* upper,
+                     Memory<T>& memory)
       : n_(n),
         outputs_(outputs),
         lower_(lower),
@@ -32,7 +33,8 @@ class CentralDifferences {
       if (lower_) {  // near a bound, both points go to the other side
         const T quarter = splat<T>((upper_[j] - lower_[j]) / 4);
         step = select(step > quarter, quarter, step);
-        const Mask<T> low = x[j] - step < splat<T>(lower_[j]), high = x[j] + step > splat<T>(upper_[j]);
+        const Mask<T> low =
+            x[j] - step<splat<T>(lower_[j]), high = x[j] + step> splat<T>(upper_[j]);
         ahead = select(high, -2 * step, step);
         behind = select(low, 2 * step, -step);
       }

@@ -60,7 +60,8 @@ class EnsembleCore {
   Sensor& guest_for(const SensorSpec& other) {
     const std::pair<int, bool> key{other.size, other.H == nullptr};
     auto found = guests_.find(key);
-    if (found == guests_.end()) found = guests_.emplace(key, filter_.new_sensor(key.first, key.second)).first;
+    if (found == guests_.end())
+      found = guests_.emplace(key, filter_.new_sensor(key.first, key.second)).first;
     found->second.gate = other.gate;
     return found->second;
   }

@@ -83,7 +83,8 @@ class EnsembleWorker {
 
 template <class S>
 void run_ensemble_series(const ModelSpec& model, const FilterSpec& spec, const SeriesJob& job) {
-  Crew crew(job.execution, job.log.runs, job.log.steps, step_cost(model) * static_cast<double>(spec.members));
+  Crew crew(job.execution, job.log.runs, job.log.steps,
+            step_cost(model) * static_cast<double>(spec.members));
   crew.run([&](Crew::Shift& shift) {
     EnsembleWorker<S> worker(model, spec, job);
     for (Index run; shift.next(run);) worker.run(run, shift);

@@ -26,7 +26,9 @@ class GaussianCore final : Guide<double> {
   double loglik() const { return filter_.likelihood.value(); }
   void moments(double* mean, double* cov) { filter_.moments(filter_.belief, mean, cov); }
   void resume(const double* snapshot, FormId form) { parts_.resume(&snapshot, form); }
-  void describe(LastUpdate& last) const { last.set(used_->entries, used_->size, used_->nis, used_->rejected); }
+  void describe(LastUpdate& last) const {
+    last.set(used_->entries, used_->size, used_->nis, used_->rejected);
+  }
 
   // The common case: a complete row, and no window to keep. Returns false if it changed nothing.
   bool step_at_once(const Sample<double>& from, const double* y) {
@@ -103,12 +105,15 @@ class GaussianCore final : Guide<double> {
     archive.number("window", kept);
     archive.require(kept < static_cast<Index>(past_.size()) && kept <= sample);
     if (!archive.intact()) return;
-    likelihood = {sums[0], sums[1], sums[2], static_cast<std::uint64_t>(static_cast<Index>(sums[3]))};
+    likelihood = {sums[0], sums[1], sums[2],
+                  static_cast<std::uint64_t>(static_cast<Index>(sums[3]))};
     if (archive.loading()) advances_ = kept;
 
     const Index size = parts_.snapshot_size(model_.states), p = model_.inputs;
     std::vector<double> beliefs((kept + 1) * size), times(2 * kept), inputs(kept * p);
-    const auto belief = [&](Index k) -> auto& { return k < kept ? slot(advances_ - kept + k).belief : filter_.belief; };
+    const auto belief = [&](Index k) -> auto& {
+      return k < kept ? slot(advances_ - kept + k).belief : filter_.belief;
+    };
     for (Index k = 0; !archive.loading() && k <= kept; ++k) {
       parts_.snapshot(belief(k), 0, &beliefs[k * size]);
       if (k == kept) break;
@@ -180,7 +185,8 @@ class GaussianCore final : Guide<double> {
       copy(own.Ht, m * stride, observation.Ht);
       copy(own.mean, m, observation.mean);
       parts_.moments->align(y, observation.mean);
-      for (int k = 0; own.sensor_noise && k < m * m; ++k) observation.R[k] += own.R[k] - own.sensor_noise[k];
+      for (int k = 0; own.sensor_noise && k < m * m; ++k)
+        observation.R[k] += own.R[k] - own.sensor_noise[k];
     }
     observation.noise_version = ++observation.matrix_version;
     return observation;

@@ -105,7 +105,8 @@ class Crew {
 // The `step_cost` of a filter or simulation.
 inline double step_cost(const ModelSpec& model) {
   const double size = model.states + model.measurements;
-  return (100 + size * size * size) * (model.continuous ? 10 : 1) * (model.continuous && model.f ? 20 : 1);
+  return (100 + size * size * size) * (model.continuous ? 10 : 1) *
+         (model.continuous && model.f ? 20 : 1);
 }
 
 }  // namespace kalmanac

@@ -41,7 +41,8 @@ class Recorder {
   using T = typename S::Scalar;
 
   Recorder(const ModelSpec& model, const SeriesJob& job, Assembly<S>& parts)
-      : model_(model), job_(job),
+      : model_(model),
+        job_(job),
         out_(job.records),
         steps_(job.log.steps),
         filter_(parts.filter),

@@ -1,4 +1,5 @@
-// Draws from a model, one state in each lane: the runs of a simulation, or the members of an ensemble.
+// Draws from a model, one state in each lane: the runs of a simulation, or the members of an
+// ensemble.
 #pragma once
 
 #include "kalmanac/drivers/assembly.hpp"
@@ -60,7 +61,9 @@ class Sampler {
     }
   }
 
-  const Observation<T>& observe(const Sample<T>& at) { return moments_->observation(truth_, at, health); }
+  const Observation<T>& observe(const Sample<T>& at) {
+    return moments_->observation(truth_, at, health);
+  }
 
   void measure(const Sample<T>& at, T* y) {
     const Observation<T>& observation = observe(at);
@@ -79,7 +82,8 @@ class Sampler {
  private:
   void disturb(const T* factor, RandomStream stream, Index step, int piece) {
     const auto blocks = static_cast<std::uint64_t>((n_ + 1) / 2);
-    const Bits<T> first = (member * static_cast<std::uint64_t>(pieces_) + static_cast<std::uint64_t>(piece)) * blocks;
+    const Bits<T> first =
+        (member * static_cast<std::uint64_t>(pieces_) + static_cast<std::uint64_t>(piece)) * blocks;
     random.normals(stream, step, n_, draws_, first);
     add_lower(factor, n_, kernels_.stride, state());
     constrain_state(model_, state());

@@ -112,8 +112,11 @@ class SeriesWorker final : Guide<typename S::Scalar> {
 
   const Transition<T>& transition(int i) override {
     GaussianFilter<S>& filter = parts_.filter;
-    return parts_.moments->transition(filter.belief, timeline_.leaving(stretch_start_ + i - 1),
-                                      filter.health);
+    const Index step = stretch_start_ + i - 1;
+    if (model_.uses_time || model_.inputs > 0) leaving_ = timeline_.leaving(step);
+    leaving_.step = step;
+    leaving_.unchecked = true;
+    return parts_.moments->transition(filter.belief, leaving_, filter.health);
   }
 
   bool single_step(const Group<T>& group, Index k, const T* y) {
@@ -168,6 +171,7 @@ class SeriesWorker final : Guide<typename S::Scalar> {
   History<T> history_;
   Belief<T> smoothed_;
   T* y_;
+  Sample<T> leaving_;
   Index stretch_start_ = 0;
   int failures_ = 0;
 };

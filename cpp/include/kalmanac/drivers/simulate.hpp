@@ -27,7 +27,7 @@ void simulate(const ModelSpec& model, const SimulationJob& job) {
       for (Index k = 0; k < log.steps && any(simulator.health.live()) && shift.tick(); ++k) {
         if (k > 0) simulator.advance(timeline.leaving(k - 1), RandomStream::process);
         simulator.measure(timeline.at(k), y);
- group.write(y, model.measurements, job.y, log.steps, k);
+        group.write(y, model.measurements, job.y, log.steps, k);
         group.write(simulator.state(), model.states, job.x, log.steps, k);
         if (simulator.health.failures() > 0) group.judge(simulator.health, k, job.verdicts);
       }

@@ -69,7 +69,10 @@ class FilterStream final : public Stream {
     if (status == Status::ok) status = advances ? check_predict(nullptr, dt) : check_stamp(t);
     if (status != Status::ok) return status;
     const Sample<double> from{clock_.sample, u_.data(), clock_.t, dt};
-    const Sample<double> at{clock_.sample + advances, u, stamped ? t : advances ? clock_.t + dt : clock_.t};
+    const Sample<double> at{clock_.sample + advances, u,
+                            stamped    ? t
+                            : advances ? clock_.t + dt
+                                       : clock_.t};
     if (!advances || !core_.step_at_once(from, y)) {
       core_.remember();
       if (advances) core_.predict(from);
@@ -124,7 +127,8 @@ class FilterStream final : public Stream {
     archive.number("nis", last_.nis);
     archive.number("rejected", last_.rejected);
     if (loading) last_.innovation.resize(saved["innovation"].size());
-    archive.array("innovation", last_.innovation.data(), static_cast<Index>(last_.innovation.size()));
+    archive.array("innovation", last_.innovation.data(),
+                  static_cast<Index>(last_.innovation.size()));
     archive.array("u", u_.data(), model_.inputs);
     core_.exchange(archive, clock_.sample);
     return archive.intact();

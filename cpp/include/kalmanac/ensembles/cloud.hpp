@@ -13,7 +13,9 @@ template <class T>
 class Cloud {
  public:
   Cloud(Index groups, int dimension, Angles angles)
-      : dimension_(dimension), angles_(angles), points_(static_cast<std::size_t>(groups * dimension)),
+      : dimension_(dimension),
+        angles_(angles),
+        points_(static_cast<std::size_t>(groups * dimension)),
         offset_(static_cast<std::size_t>(2 * dimension)) {}
 
   int dimension() const { return dimension_; }
@@ -60,8 +62,8 @@ class Cloud {
     angles_.wrap(out);
   }
 
-  // out = scale * sum(weight (this - centre) (other - other_centre)'), row-major. `sums` is room for
-  // as many entries.
+  // out = scale * sum(weight (this - centre) (other - other_centre)'), row-major. `sums` is room
+  // for as many entries.
   void covariance(const std::vector<T>& weights, const double* centre, Cloud& other,
                   const double* other_centre, double scale, T* sums, double* out) {
     const int columns = other.dimension_, entries = dimension_ * columns;

@@ -27,7 +27,8 @@ class EnsembleFilter {
         now_{Cloud<T>(groups_, n_, Angles(model.state_angles)), std::vector<T>(groups_)},
         saved_(now_),
         spare_(now_.cloud),
-        own_(groups_, model.measurements, Angles(model.measurement_angles), sampler_.kernels(), memory_),
+        own_(groups_, model.measurements, Angles(model.measurement_angles), sampler_.kernels(),
+             memory_),
         u_(memory_.take(model.inputs)),
         sums_(memory_.take(n_ * n_)),
         mean_(static_cast<std::size_t>(n_)) {
@@ -63,7 +64,9 @@ class EnsembleFilter {
   void moments(double* mean, double* cov) {
     now_.cloud.mean(now_.weights, mean_.data());
     if (mean) copy(mean_.data(), n_, mean);
-    if (cov) now_.cloud.covariance(now_.weights, mean_.data(), now_.cloud, mean_.data(), unbiased(), sums_, cov);
+    if (cov)
+      now_.cloud.covariance(now_.weights, mean_.data(), now_.cloud, mean_.data(), unbiased(), sums_,
+                            cov);
   }
 
   // Resampling waits until here, so that estimates come from the weighted members.
@@ -79,12 +82,14 @@ class EnsembleFilter {
   void expect(const double* y, const Sample<double>& at, const SensorSpec* other, Sensor& sensor) {
     const Sample<T> sample = in_lanes(at);
     sensor.begin(y, other);
-    each_group([&](Index g) {
-      const bool own_matrix = !other || !other->H;
-      const Observation<T>* model = own_matrix ? &sampler_.observe(sample) : nullptr;
-      sensor.add_group(g, sampler_.state(), model, now_.weights[g], weighted(), sampler_.random,
-                       static_cast<Index>(now_.updates), sampler_.member);
-    }, false);
+    each_group(
+        [&](Index g) {
+          const bool own_matrix = !other || !other->H;
+          const Observation<T>* model = own_matrix ? &sampler_.observe(sample) : nullptr;
+          sensor.add_group(g, sampler_.state(), model, now_.weights[g], weighted(), sampler_.random,
+                           static_cast<Index>(now_.updates), sampler_.member);
+        },
+        false);
     sensor.summarise(now_.weights, unbiased());
   }
 
@@ -139,14 +144,17 @@ class EnsembleFilter {
   };
 
   bool weighted() const { return spec_.method == Method::particles; }
-  double unbiased() const { return weighted() ? 1 : static_cast<double>(size_) / static_cast<double>(size_ - 1); }
+  double unbiased() const {
+    return weighted() ? 1 : static_cast<double>(size_) / static_cast<double>(size_ - 1);
+  }
 
   Mask<T> real(Index g) const {
     return from_lanes<T>([&](int i) { return g * kLanes<T> + i; }) < static_cast<double>(size_);
   }
 
   void weigh_equally() {
-    for (Index g = 0; g < groups_; ++g) now_.weights[g] = only_where(real(g), splat<T>(1.0 / static_cast<double>(size_)));
+    for (Index g = 0; g < groups_; ++g)
+      now_.weights[g] = only_where(real(g), splat<T>(1.0 / static_cast<double>(size_)));
   }
 
   Sample<T> in_lanes(const Sample<double>& sample) {
@@ -181,7 +189,8 @@ class EnsembleFilter {
     T sums{};
     for (Index g = 0; g < groups_; ++g) {
       T& weight = now_.weights[g];
-      sums += weight = only_where(weight > 0, weight * detail::exp_negative(sensor.log_density[g] - peak));
+      sums += weight =
+          only_where(weight > 0, weight * detail::exp_negative(sensor.log_density[g] - peak));
     }
     const double total = horizontal_sum(sums);
     if (!(total > kTiny<T> && is_finite(peak))) status_ = Status::update_overflow;

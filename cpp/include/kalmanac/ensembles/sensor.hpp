@@ -66,7 +66,8 @@ class EnsembleSensor {
     const int m = size;
     T *expected = expected_.group(g), *misfit = misfits_.group(g);
     for (int j = 0; j < m; ++j) {
-      expected[j] = observation ? only_where(is_finite(observation->mean[j]), observation->mean[j]) : T{};
+      expected[j] =
+          observation ? only_where(is_finite(observation->mean[j]), observation->mean[j]) : T{};
       for (int i = 0; !observation && i < n_; ++i) expected[j] += x[i] * other_->H[j * n_ + i];
       misfit[j] = is_nan(y_[j]) ? T{} : y_[j] - expected[j];
     }
@@ -81,7 +82,8 @@ class EnsembleSensor {
     if (wants_density) {
       log_density[g] = density(rows, misfit);
     } else {
-      random.normals(RandomStream::member_measurement, update, m, draws_, member * static_cast<std::uint64_t>((m + 1) / 2));
+      random.normals(RandomStream::member_measurement, update, m, draws_,
+                     member * static_cast<std::uint64_t>((m + 1) / 2));
       perturb(rows, misfit);
     }
   }
@@ -101,7 +103,8 @@ class EnsembleSensor {
     if (needs_noise && noiseless_) return Status::invalid_r;
     angles_.bring_near(y, mean.data());
     for (int j = 0; j < m; ++j) {
-      for (int i = 0; i < m; ++i) masked_[j * m + i] = is_nan(y[i] + y[j]) ? i == j : cov[j * m + i];
+      for (int i = 0; i < m; ++i)
+        masked_[j * m + i] = is_nan(y[i] + y[j]) ? i == j : cov[j * m + i];
     }
     factor_ldl(m, m, masked_.data(), L_.data(), d_.data(), inverse_.data());
     int freedom = 0;

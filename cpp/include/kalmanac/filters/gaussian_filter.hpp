@@ -102,7 +102,8 @@ class GaussianFilter {
 
   // Whether `run_ordinary` can be used now.
   bool ordinary(const Channel<T>& channel) const {
-    return moments_.fixed_observation && !channel.gate && !exact_ && !belief.diffuse && !moments_.constrained;
+    return moments_.fixed_observation && !channel.gate && !exact_ && !belief.diffuse &&
+           !moments_.constrained;
   }
 
   // Predicts and updates for each of `steps.count` rows of y, which must be complete or empty in
@@ -112,6 +113,7 @@ class GaussianFilter {
                     Channel<T>& channel) {
     const Observation<T>& observation = *moments_.fixed_observation;
     steps.transition = moments_.fixed_transition;
+    if (moments_.own_guide) steps.guide = moments_.own_guide;
     steps.linear = steps.transition != nullptr;
     steps.measured = {&channel.decorrelator.prepare(observation, nullptr), y, nullptr,
                       observation.Ht, entries ? entries : channel.entries};
@@ -217,7 +219,8 @@ class GaussianFilter {
     return kernels_.steps(kernels_.n, belief.data, steps, likelihood, work_);
   }
 
-  void absorb(const T* y, const Observation<T>& observation, const T* expected, Channel<T>& channel, bool gated) {
+  void absorb(const T* y, const Observation<T>& observation, const T* expected, Channel<T>& channel,
+              bool gated) {
     const T count = gaps_ ? mark_present(y, channel) : splat<T>(channel.size);
     const Rows<T>& rows =
         channel.decorrelator.prepare(observation, gaps_ ? channel.present : nullptr);
@@ -257,7 +260,8 @@ class GaussianFilter {
   // Gauss-Newton: linearises h at the result of a trial update, and tries again from the prior.
   // Returns the last linearisation, as seen from the prior.
   [[gnu::noinline]] const Observation<T>& iterate(const T* y, const Sample<T>& at,
-                                                  const Observation<T>& first, Channel<T>& channel) {
+                                                  const Observation<T>& first,
+                                                  Channel<T>& channel) {
     const S s(kernels_.n);
     const Likelihood<T> likelihood_before = likelihood;
     const Observation<T>* observation = &first;

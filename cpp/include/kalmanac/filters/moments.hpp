@@ -13,7 +13,8 @@ struct Sample {
   Index step = 0;  // counted from each lane's first step
   const T* u = nullptr;
   T t{};
-  T dt{};  // to the next sample
+  T dt{};                  // to the next sample
+  bool unchecked = false;  // the caller will notice a NaN by itself
 };
 
 // The run that each lane holds, and the index of its first sample in time-varying matrices.
@@ -65,6 +66,16 @@ struct Transition {
   }
 };
 
+// Supplies the transition into step i of a stretch, from the belief as it then stands.
+template <class T>
+class Guide {
+ public:
+  virtual const Transition<T>& transition(int i) = 0;
+
+ protected:
+  ~Guide() = default;
+};
+
 template <class T>
 class Moments {
  public:
@@ -87,6 +98,8 @@ class Moments {
   // The filter then takes F x or H x itself, and need not ask.
   const Transition<T>* fixed_transition = nullptr;
   const Observation<T>* fixed_observation = nullptr;
+  // Set by a model whose transition needs only the mean of the belief that `begin` was given.
+  Guide<T>* own_guide = nullptr;
 
  protected:
   ~Moments() = default;

@@ -10,16 +10,6 @@
 
 namespace kalmanac {
 
-// Supplies the transition into step i of a stretch, from the belief as it then stands.
-template <class T>
-class Guide {
- public:
-  virtual const Transition<T>& transition(int i) = 0;
-
- protected:
-  ~Guide() = default;
-};
-
 template <class T>
 struct Steps {
   Mask<T> active{};

@@ -57,7 +57,9 @@ struct FactoredForm {
   static void root(S s, const T* __restrict cov, T* __restrict factor, T*) {
     for (int j = 0; j < s.n(); ++j) {
       const T scale = Weighted ? sqrt(s.column(cov, s.n())[j]) : splat<T>(1);
-      s.packs(j, [&](int i) { s.store(s.column(factor, j) + i, s.load(s.column(cov, j) + i) * scale); });
+      s.packs(j, [&](int i) {
+        s.store(s.column(factor, j) + i, s.load(s.column(cov, j) + i) * scale);
+      });
     }
   }
 

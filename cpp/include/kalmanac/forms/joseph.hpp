@@ -92,22 +92,25 @@ struct JosephForm {
     return s.dot(projection, h, 0, reach);
   }
 
-  // P <- (I - k h') P (I - k h')' + k r k', as A = P - k (Ph)' and then A + (r k - A h) k'.
+  // P <- (I - k h') P (I - k h')' + k r k', as A = P - k (Ph)' and then A - (A h - r k) k'.
   template <bool MayBeExact, class S, class T>
   static Absorbed<T> absorb(S s, T* __restrict cov, const T* __restrict h, int reach,
                             const T* __restrict projection, const T& r, const Mask<T>& used,
                             T* __restrict gain) {
-    const T total = select(used, s.dot(projection, h, 0, reach) + r, splat<T>(1));
+    const auto term = [&](int j) {
+      return j == 0 ? projection[0] * h[0] + r : projection[j] * h[j];
+    };
+    const T total = select(used, s.add_up(0, reach, term), splat<T>(1));
     const T inverse = 1 / total;
     const T scale = only_where(used, inverse);
     s.packs(0, [&](int i) { s.store(gain + i, s.load(projection + i) * scale); });
     s.packs(0, [&](int i) {
       const auto k = s.load(gain + i);
       const auto A = [&](int j) { return s.load_symmetric(cov, i, j) - k * projection[j]; };
-      auto repair = k * r;
-      for (int j = 0; j < reach; ++j) repair -= A(j) * h[j];
+      const auto excess =
+          s.add_up(0, reach, [&](int j) { return j == 0 ? A(0) * h[0] - k * r : A(j) * h[j]; });
       for (int j = 0; j < s.n() && s.symmetric_from(j) <= i; ++j) {
-        s.store(s.column(cov, j) + i, A(j) + repair * gain[j]);
+        s.store(s.column(cov, j) + i, A(j) - excess * gain[j]);
       }
     });
     return {total, inverse};

@@ -28,12 +28,15 @@ class ContinuousMoments final : public NonlinearMoments<T> {
         stride_(kernels.stride),
         size_(n_ + 2 * n_ * n_),
         rk4_steps_(filter.method == Method::sampling ? 1 : spec.substeps),
-        stepper_(spec.integrator == Integrator::rk4 ? kClassicalRk4 : kDormandPrince, size_, memory),
+        stepper_(spec.integrator == Integrator::rk4 ? kClassicalRk4 : kDormandPrince, size_,
+                 memory),
         discretiser_(n_, 1),
         plain_(static_cast<std::size_t>(size_)) {
     for (T** point : {&z_, &next_, &error_, &middle_, &half_}) *point = memory.take(size_);
-    for (T** matrix : {&A_, &start_root_, &product_, &P_, &inverse_}) *matrix = memory.take((n_ + 1) * stride_);
-    for (T** column : {&inside_, &drift_, &deviations_, &start_deviations_, &largest_mean_, &largest_deviation_}) {
+    for (T** matrix : {&A_, &start_root_, &product_, &P_, &inverse_})
+      *matrix = memory.take((n_ + 1) * stride_);
+    for (T** column : {&inside_, &drift_, &deviations_, &start_deviations_, &largest_mean_,
+                       &largest_deviation_}) {
       *column = memory.take(stride_);
     }
   }
@@ -142,7 +145,8 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     copy(z, n_, inside_);
     clip_state(this->spec_, inside_);
     this->call.set_time(t);
-    this->f_->linearise(inside_, needs == Needs::root ? root_at(z) : deviations_, drift_, A_, nullptr, 0);
+    this->f_->linearise(inside_, needs == Needs::root ? root_at(z) : deviations_, drift_, A_,
+                        nullptr, 0);
     const Mask<T> defined = this->kernels_.finite(n_, drift_, A_);
     T probe{};
     for (int i = 0; i < n_; ++i) probe += z[i];
@@ -245,7 +249,8 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     for (int i = 0; i < n_; ++i) {
       compare(error_[i], max(abs(next_[i]), largest_mean_[i]) + deviation(i));
       for (int j = 0; j < n_; ++j) {
-        compare(F_of(error_)[j * n_ + i] * start_deviations_[j], max(deviations_[i], largest_deviation_[i]));
+        compare(F_of(error_)[j * n_ + i] * start_deviations_[j],
+                max(deviations_[i], largest_deviation_[i]));
         compare(Q_of(error_)[j * n_ + i], deviation(i) * deviation(j));
       }
     }

@@ -37,12 +37,14 @@ struct Angles {
 
 template <class T>
 T clip(const T& x, double lower, double upper) {
-  return select(x < splat<T>(lower), splat<T>(lower), select(x > splat<T>(upper), splat<T>(upper), x));
+  return select(x < splat<T>(lower), splat<T>(lower),
+                select(x > splat<T>(upper), splat<T>(upper), x));
 }
 
 template <class T>
 void clip_state(const ModelSpec& spec, T* x) {
-  for (int i = 0; spec.lower && i < spec.states; ++i) x[i] = clip(x[i], spec.lower[i], spec.upper[i]);
+  for (int i = 0; spec.lower && i < spec.states; ++i)
+    x[i] = clip(x[i], spec.lower[i], spec.upper[i]);
 }
 
 template <class T>

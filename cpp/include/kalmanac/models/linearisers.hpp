@@ -106,8 +106,8 @@ class SigmaLineariser final : public Lineariser<T> {
         rule_(rule),
         mapping_(mapping),
         call_(call),
-        points_(memory.take(2 * spec.states * spec.states)),
-        values_(memory.take(2 * spec.states * mapping.outputs)),
+        points_(memory.take((2 * spec.states + mapping.function.value.points) * spec.states)),
+        values_(memory.take((2 * spec.states + mapping.function.value.points) * mapping.outputs)),
         bends_(memory.take((spec.states + 1) * mapping.outputs)),
         work_(memory.take(2 * spec.states)) {}
 
@@ -130,13 +130,14 @@ class SigmaLineariser final : public Lineariser<T> {
         points[(2 * j + 1) * n() + i] = mean[i] - offset;
       }
     }
+    for (int i = 0; i < n(); ++i) points[2 * n() * n() + i] = mean[i];
     for (int k = 0; spec_.lower && k < 2 * n(); ++k) clip_state(spec_, points_ + k * n());
-    for (int k = 0; k < 2 * n(); ++k) call_(mapping_.function.value, points_ + k * n(), values_ + k * m);
-    if (rule_.uses_centre) {
-      call_(mapping_.function.value, mean, centre);
-    } else {  // it has no weight, so any reference gives the same sums
-      for (int i = 0; i < m; ++i) centre[i] = values_[i];
+    const Function& g = mapping_.function.value;
+    for (int k = 0; k < 2 * n() + rule_.uses_centre; k += g.points) {
+      call_(g, points_ + k * n(), values_ + k * m, nullptr, n());
     }
+    // If the centre has no weight, any reference gives the same sums.
+    for (int i = 0; i < m; ++i) centre[i] = values_[(rule_.uses_centre ? 2 * n() * m : 0) + i];
     for (int k = 0; mapping_.angles.count > 0 && k < 2 * n(); ++k) {
       mapping_.angles.bring_near(centre, values_ + k * m);
     }
@@ -147,7 +148,7 @@ class SigmaLineariser final : public Lineariser<T> {
     const int stride = mapping_.stride;
     const Element<T> half_step = 0.5 / rule_.distance, share = 4 * half_step * half_step;
     T local[2 * N + 1];
-    T *__restrict inverse = N == 0 ? work_ : local, *__restrict row = inverse + n();
+    T* __restrict inverse = N == 0 ? work_ : local, * __restrict row = inverse + n();
     T* __restrict bends = bends_;
     const T* __restrict values = values_;
     for (int j = 0; j < n(); ++j) {  // a direction with no variance gets no slope
@@ -156,7 +157,8 @@ class SigmaLineariser final : public Lineariser<T> {
     for (int i = 0; i < m; ++i) {
       T shift{};
       for (int j = n() - 1; j >= 0; --j) {
-        const T above = values[2 * j * m + i] - value[i], below = values[(2 * j + 1) * m + i] - value[i];
+        const T above = values[2 * j * m + i] - value[i],
+                below = values[(2 * j + 1) * m + i] - value[i];
         shift += bends[i * (n() + 1) + j] = (above + below) * 0.5;
         T slope = (above - below) * half_step;
         for (int k = j + 1; k < n(); ++k) slope -= row[k] * S[j * stride + k];
@@ -169,7 +171,8 @@ class SigmaLineariser final : public Lineariser<T> {
         const T *a = bends + i * (n() + 1), *b = bends + j * (n() + 1);
         T sum = a[0] * b[0];
         for (int k = 1; k < n(); ++k) sum += a[k] * b[k];
-        sum = noise[j * noise_stride + i] + sum * rule_.bend_weight + a[n()] * b[n()] * rule_.shift_weight;
+        sum = noise[j * noise_stride + i] + sum * rule_.bend_weight +
+              a[n()] * b[n()] * rule_.shift_weight;
         noise[j * noise_stride + i] = noise[i * noise_stride + j] = sum;
       }
     }

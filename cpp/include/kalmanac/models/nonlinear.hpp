@@ -11,7 +11,7 @@ namespace kalmanac {
 // Discrete time. Its linearisers must use `call`, and are attached before it is used. Without one
 // for h, the measurement is the linear H x.
 template <class T>
-class NonlinearMoments : public Moments<T> {
+class NonlinearMoments : public Moments<T>, Guide<T> {
  public:
   NonlinearMoments(const ModelSpec& spec, const FilterSpec& filter, const Kernels<T>& kernels,
                    Memory<T>& memory)
@@ -22,12 +22,15 @@ class NonlinearMoments : public Moments<T> {
         scale_(memory.take((kernels.n + 1) * kernels.stride)),
         process_(spec.Q, spec.Q_function, kernels.n, kernels.stride, Status::invalid_q, memory),
         step_(Transition<T>::take(memory, kernels.n, kernels.stride)),
-        sensor_(spec.R, spec.R_function, spec.measurements, spec.measurements, Status::invalid_r, memory),
+        sensor_(spec.R, spec.R_function, spec.measurements, spec.measurements, Status::invalid_r,
+                memory),
         observation_(Observation<T>::take(memory, spec.measurements, kernels.stride)),
         check_spread_(filter.sigma.may_be_indefinite) {
     const bool fixed = spec.H && !sensor_.varies() && spec.measurement_angles.count == 0;
     if (fixed) this->fixed_observation = &observation_;
     observation_.sensor_noise = sensor_.matrix();
+    const bool autonomous = !spec.uses_time && spec.inputs == 0 && !process_.varies();
+    if (autonomous && filter.method == Method::tangent && !spec.f.value) this->own_guide = this;
     this->constrained = spec.lower || spec.state_angles.count > 0;
     this->iterations = spec.H ? 1 : filter.iterations;
   }
@@ -35,7 +38,8 @@ class NonlinearMoments : public Moments<T> {
   FunctionCaller<T> call;
 
   Mapping f_mapping() const {
-    const Angles angles(spec_.continuous ? IndexList{} : spec_.state_angles);  // a rate does not wrap
+    const Angles angles(spec_.continuous ? IndexList{}
+                                         : spec_.state_angles);  // a rate does not wrap
     return {spec_.f, spec_.states, angles, kernels_.stride, false};
   }
 
@@ -51,6 +55,7 @@ class NonlinearMoments : public Moments<T> {
   void begin(const Runs<T>& runs, Belief<T>& prior) override {
     const int n = spec_.states, m = spec_.measurements;
     load_prior(spec_, kernels_, runs, prior, step_.Q, work_);
+    mean_ = prior.mean();
     call.begin(runs);
     process_.begin(runs);
     sensor_.begin(runs);
@@ -72,7 +77,8 @@ class NonlinearMoments : public Moments<T> {
       copy(process_.matrix(), n * stride, step_.Q);
     }
     f_->linearise(belief.mean(), scale_for(*f_, belief), step_.mean, step_.F, step_.Q, stride);
-    health.fail(!kernels_.finite(n, step_.mean, step_.F), Status::f_not_finite);
+    if (!from.unchecked)
+      health.fail(!kernels_.finite(n, step_.mean, step_.F), Status::f_not_finite);
     step_.matrix_version = ++version_;
     if (fresh_noise) {
       if (check_spread_) health.fail(!process_.is_covariance(step_.Q), Status::negative_spread);
@@ -96,7 +102,8 @@ class NonlinearMoments : public Moments<T> {
       h_->linearise(belief.mean(), scale_for(*h_, belief), observation_.mean, observation_.Ht,
                     observation_.R, m);
       health.fail(!observation_is_finite(), Status::h_not_finite);
-      if (check_spread_) health.fail(!sensor_.is_covariance(observation_.R), Status::negative_spread);
+      if (check_spread_)
+        health.fail(!sensor_.is_covariance(observation_.R), Status::negative_spread);
       observation_.matrix_version = ++version_;
     } else {
       kernels_.measure(kernels_.n, observation_.Ht, m, belief.mean(), observation_.mean);
@@ -127,6 +134,11 @@ class NonlinearMoments : public Moments<T> {
   Index version_ = 0;
 
  private:
+  const Transition<T>& transition(int) final {
+    call(spec_.f.jacobian, mean_, step_.mean, step_.F, kernels_.stride);
+    return step_;
+  }
+
   KALMANAC_INLINE const T* scale_for(const Lineariser<T>& lineariser, const Belief<T>& belief) {
     if (lineariser.needs == Lineariser<T>::Needs::nothing) return nullptr;
     if (lineariser.needs == Lineariser<T>::Needs::root) {
@@ -162,6 +174,7 @@ class NonlinearMoments : public Moments<T> {
 
   Noise<T> sensor_;
   Observation<T> observation_;
+  const T* mean_ = nullptr;
   bool check_spread_;
 };
 

@@ -30,6 +30,7 @@ struct Function {
   Code code = nullptr;
   const void* context = nullptr;
   bool calls_back = false;
+  int points = 1;  // how many x it takes at once, `stride` apart; their values follow one another
 
   explicit operator bool() const { return code != nullptr; }
 };

@@ -7,7 +7,15 @@
 namespace kalmanac {
 
 // One for each use of randomness. The values are part of what a seed means: never renumber them.
-enum class RandomStream : std::uint32_t { initial_state = 0, process = 1, measurement = 2, member_prior = 3, member_process = 4, member_measurement = 5, resampling = 6 };
+enum class RandomStream : std::uint32_t {
+  initial_state = 0,
+  process = 1,
+  measurement = 2,
+  member_prior = 3,
+  member_process = 4,
+  member_measurement = 5,
+  resampling = 6
+};
 
 namespace detail {
 

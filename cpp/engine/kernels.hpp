@@ -1,10 +1,11 @@
-// Every size of one form's kernels. Compiled once for each KALMANAC_FORM.
+// Which shape serves each size. Each form instantiates this in a source file of its own.
+#pragma once
+
 #include "kalmanac/forms/factored.hpp"
 #include "kalmanac/forms/joseph.hpp"
 #include "target.hpp"
 
 namespace kalmanac::target {
-namespace {
 
 // Up to three registers, a whole column is one pack; longer ones go two registers at a time.
 template <class Form>
@@ -38,14 +39,9 @@ Kernels<typename S::Scalar> from_size(int n) {
   }
 }
 
-}  // namespace
-
 template <class Form, class S>
 Kernels<typename S::Scalar> kernels_for(int n) {
   return from_size<Form, S, 1>(n);
 }
-
-template Kernels<Single::Scalar> kernels_for<KALMANAC_FORM, Single>(int);
-template Kernels<Batch::Scalar> kernels_for<KALMANAC_FORM, Batch>(int);
 
 }  // namespace kalmanac::target
