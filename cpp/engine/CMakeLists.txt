@@ -7,13 +7,26 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
        -fno-unswitch-loops -fno-split-loops -fno-tree-loop-distribute-patterns)
 endif()
 
+# On Skylake, a jump across a 32-byte boundary drops its code from the decoded cache.
+include(CheckCXXCompilerFlag)
+check_cxx_compiler_flag(-Wa,-mbranches-within-32B-boundaries KALMANAC_ALIGNS_BRANCHES)
+if(KALMANAC_ALIGNS_BRANCHES)
+  list(APPEND engine_flags -Wa,-mbranches-within-32B-boundaries)
+endif()
+
+# A 512-bit copy in a single run's code would lower the clock.
+check_cxx_compiler_flag("-mmove-max=256 -mstore-max=256" KALMANAC_LIMITS_COPIES)
+if(KALMANAC_LIMITS_COPIES)
+  set_source_files_properties(single.cpp PROPERTIES COMPILE_OPTIONS "-mmove-max=256;-mstore-max=256")
+endif()
+
 set(kernel_sources kernels_ud.cpp kernels_sqrt.cpp kernels_joseph.cpp)
 set_source_files_properties(${kernel_sources} PROPERTIES COMPILE_OPTIONS "${kernel_flags}")
 
 function(add_engine isa)
   set(module _engine_${isa})
   python_add_library(${module} MODULE WITH_SOABI
-                     ${kernel_sources} models.cpp drivers.cpp ensembles.cpp module.cpp)
+                     ${kernel_sources} models.cpp single.cpp batch.cpp ensembles.cpp module.cpp)
   target_link_libraries(${module} PRIVATE kalmanac_headers)
   target_compile_options(${module} PRIVATE ${engine_flags} ${ARGN})
   target_compile_definitions(${module} PRIVATE KALMANAC_MODULE=${module} EIGEN_DONT_VECTORIZE)

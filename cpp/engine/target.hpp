@@ -34,6 +34,7 @@ Kernels<typename S::Scalar> kernels_for(int n);
 
 void run_series(const ModelSpec&, const FilterSpec&, const SeriesJob&, bool in_lanes);
 Stream* open_stream(const ModelSpec&, const FilterSpec&, int lag);
+void run_batch(const ModelSpec&, const FilterSpec&, const SeriesJob&);
 void run_ensemble_series(const ModelSpec&, const FilterSpec&, const SeriesJob&);
 Stream* open_ensemble_stream(const ModelSpec&, const FilterSpec&);
 void simulate(const ModelSpec&, const SimulationJob&);

@@ -36,10 +36,11 @@ def _keep(block: mmap.mmap) -> None:
 
 
 def empty(shape: tuple[int, ...]) -> Floats:
-    """An uninitialised array."""
+    """An uninitialised array that starts on a cache line, so that no SIMD store straddles two."""
     size = 8 * math.prod(shape)
     if size < _LEAST_BYTES:
-        return np.empty(shape)
+        padded = np.empty(size // 8 + 7)
+        return padded[-padded.ctypes.data % 64 // 8 :][: size // 8].reshape(shape)
     block = _spare.pop(size, None)
     if block is None:
         try:

@@ -85,6 +85,12 @@ class Recorder {
     group.write(buffer_, n_, out_.std, steps_, step);
   }
 
+  void prefetch_before(const Group<T>& group, Index step) const {
+    const Index row = group.runs.index[0] * steps_ + step - 6;
+    if (out_.mean) prefetch<true>(out_.mean, row * n_, 1);
+    if (out_.cov) prefetch<true>(out_.cov, row * n_ * n_, std::min(n_ * n_, 64));
+  }
+
   // How many steps one stretch may have; 0 if some field is not one that the kernel writes.
   int longest_stretch() const {
     return wants_expectation() || (out_.std && !job_.smooth) ? 0 : stretch_;

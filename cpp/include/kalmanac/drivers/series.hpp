@@ -137,6 +137,11 @@ class SeriesWorker final : Guide<typename S::Scalar> {
     GaussianFilter<S>& filter = parts_.filter;
     smoothed_.diffuse = false;
     for (Index k = group.longest - 1; k >= 0; --k) {
+      if constexpr (kLanes<T> == 1) {  // the hardware follows descending streams poorly
+        const int size = smoothed_.head_size();
+        prefetch<false>(history_.head(k), -6 * size, std::min(size, 64));
+        recorder_.prefetch_before(group, k);
+      }
       if (k + 1 < group.longest) {
         filter.smooth(smoothed_, history_.at(k), [&]() -> auto& { return timeline_.leaving(k); });
       }

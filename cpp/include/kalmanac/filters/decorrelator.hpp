@@ -21,8 +21,10 @@ class Decorrelator {
         inverse_(memory.take(size * size)),
         r_(memory.take(size)),
         precision_(memory.take(size)),
+        exposure_(memory.take(size)),
         rows_{size,     memory.take(size * kernels.stride), r_,
-              inverse_, memory.template take_as<int>(size), memory.take(kernels.stride)} {}
+              inverse_, memory.template take_as<int>(size), memory.take(kernels.stride),
+              exposure_} {}
 
   // `present` is 1 or 0 for each entry, or null if none is missing.
   KALMANAC_INLINE const Rows<T>& prepare(const Observation<T>& observation, const T* present) {
@@ -63,7 +65,8 @@ class Decorrelator {
     Mask<T> zero{};
     for (int j = 0; j < size_; ++j) {
       zero = zero | (r_[j] == 0);
-      precision_[j] = 1 / r_[j];
+      exposure_[j] = precision_[j] = 1 / r_[j];
+      for (int i = 0; i < j; ++i) exposure_[i] += square(inverse_[j * size_ + i]) * precision_[j];
     }
     exact_ = any(zero);
     noise_version_ = observation.noise_version;
@@ -72,7 +75,7 @@ class Decorrelator {
 
   const Kernels<T>& kernels_;
   int size_;
-  T *pattern_, *masked_, *L_, *inverse_, *r_, *precision_;
+  T *pattern_, *masked_, *L_, *inverse_, *r_, *precision_, *exposure_;
   Rows<T> rows_;
   Index matrix_version_ = -1, noise_version_ = -1;
   bool complete_ = false, exact_ = false;

@@ -131,10 +131,15 @@ struct FormKernels {
     Form::variances(s, C, now);
     Form::variances(s, cov, next);
     for (int i = 0; i < s.n(); ++i) next[i] += s.column(Q, i)[i];
+    const bool mild = transition_is_mild(s, Form::kFactored, rows, next, now);
     backward_gain(s, rows, G, [&](int j, T* gain) {
       const T* h = s.column(rows.h, j);
-      const T floor = smoother_floor(s, Form::kFactored, rows, j, next, now);
-      const Mask<T> used = Form::project(s, C, h, s.n(), projection) + rows.r[j] > floor;
+      const T variance = Form::project(s, C, h, s.n(), projection) + rows.r[j];
+      if constexpr (!Form::kFactored) {
+        if (mild) return Form::absorb_mild(s, C, projection, variance, gain);
+      }
+      Mask<T> used = every_lane<T>();
+      if (!mild) used = variance > smoother_floor(s, Form::kFactored, rows, j, next, now);
       if (__builtin_expect(any(used), true)) {
         Form::template absorb<true>(s, C, h, s.n(), projection, rows.r[j],
                                     kLanes<T> == 1 ? every_lane<T>() : used, gain);

@@ -14,11 +14,12 @@ namespace kalmanac {
 template <class T>
 struct Rows {
   int count;
-  T* h;              // column j is row j of L^-1 H
-  const T* r;        // the variances of the new, independent noises
-  const T* inverse;  // row j of L^-1 starts at j * count
-  int* reach;        // rows 0 to j, and those of H, are zero from entry reach[j] on
-  T* sharpness;      // for each state, the sum of h^2 / r over the rows
+  T* h;               // column j is row j of L^-1 H
+  const T* r;         // the variances of the new, independent noises
+  const T* inverse;   // row j of L^-1 starts at j * count
+  int* reach;         // rows 0 to j, and those of H, are zero from entry reach[j] on
+  T* sharpness;       // for each state, the sum of h^2 / r over the rows
+  const T* exposure;  // for each entry of y, the same sum for L^-1
 };
 
 // One entry of a measurement, after an update.
@@ -103,6 +104,11 @@ void backward_gain(S s, const Rows<T>& rows, T* __restrict G, Absorb absorb) {
   }
 }
 
+template <class T>
+Element<T> smoother_balance(bool factored) {
+  return factored ? kEpsilon<T> : std::cbrt(square(kEpsilon<T>));
+}
+
 // The variance below which the smoother treats row j of the transition as already known.
 //
 // Where Q is singular, a direction can be known to a small fraction rho of the variances around it.
@@ -115,8 +121,22 @@ T smoother_floor(S s, bool factored, const Rows<T>& rows, int j, const T* next, 
   for (int i = 0; i < j; ++i) spread += square(rows.inverse[j * s.n() + i]) * next[i];
   typename S::Pack own{};
   s.packs(0, [&](int i) { own += square(s.load(s.column(rows.h, j) + i)) * s.load(now + i); });
-  const Element<T> balance = factored ? kEpsilon<T> : std::cbrt(square(kEpsilon<T>));
-  return balance * spread + resolution<T>(factored, 8) * s.total(own) + kTiny<T>;
+  return smoother_balance<T>(factored) * spread + resolution<T>(factored, 8) * s.total(own) +
+         kTiny<T>;
+}
+
+// Whether Q is so far from singular that every r is above its smoother_floor and, for the Joseph
+// form, at least 1e-5 of its h'Ph.
+template <class S, class T>
+bool transition_is_mild(S s, bool factored, const Rows<T>& rows, const T* next, const T* now) {
+  T spread = rows.exposure[0] * next[0], own = rows.sharpness[0] * now[0];
+  for (int i = 1; i < s.n(); ++i) {
+    spread += rows.exposure[i] * next[i];
+    own += rows.sharpness[i] * now[i];
+  }
+  const Element<T> loss = factored ? resolution<T>(true, 8) : Element<T>(1e-5);
+  return sizeof(Element<T>) == 8 &&
+         all(smoother_balance<T>(factored) * spread + loss * own < splat<T>(0.25));
 }
 
 // Carries the smoothed mean one sample back. Both arguments are a mean followed by a correction;

@@ -100,7 +100,9 @@ struct JosephForm {
     const auto term = [&](int j) {
       return j == 0 ? projection[0] * h[0] + r : projection[j] * h[j];
     };
-    const T total = select(used, s.add_up(0, reach, term), splat<T>(1));
+    const T sum =
+        S::kSize == kDynamic ? s.dot(projection, h, 0, reach) + r : s.add_up(0, reach, term);
+    const T total = select(used, sum, splat<T>(1));
     const T inverse = 1 / total;
     const T scale = only_where(used, inverse);
     s.packs(0, [&](int i) { s.store(gain + i, s.load(projection + i) * scale); });
@@ -114,6 +116,20 @@ struct JosephForm {
       }
     });
     return {total, inverse};
+  }
+
+  // Just A, which is shorter but loses the digits of h'Ph / r. `variance` is h'Ph + r.
+  template <class S, class T>
+  static void absorb_mild(S s, T* __restrict cov, const T* __restrict projection, const T& variance,
+                          T* __restrict gain) {
+    const T inverse = 1 / variance;
+    s.packs(0, [&](int i) {
+      const auto k = s.load(projection + i) * inverse;
+      s.store(gain + i, k);
+      for (int j = 0; j < s.n() && s.symmetric_from(j) <= i; ++j) {
+        s.store(s.column(cov, j) + i, s.load(s.column(cov, j) + i) - k * projection[j]);
+      }
+    });
   }
 
   template <class S, class T>

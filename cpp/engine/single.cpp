@@ -1,4 +1,4 @@
-// The drivers of the Gaussian filters, for one run and for lanes.
+// The drivers of the Gaussian filters, for one run at a time.
 #include "kalmanac/drivers/gaussian_core.hpp"
 #include "kalmanac/drivers/series.hpp"
 #include "target.hpp"
@@ -8,7 +8,7 @@ namespace kalmanac::target {
 void run_series(const ModelSpec& model, const FilterSpec& filter, const SeriesJob& job,
                 bool in_lanes) {
   if (filter.members > 0) return run_ensemble_series(model, filter, job);
-  (in_lanes ? kalmanac::run_series<Batch> : kalmanac::run_series<Single>)(model, filter, job);
+  (in_lanes ? run_batch : kalmanac::run_series<Single>)(model, filter, job);
 }
 
 Stream* open_stream(const ModelSpec& model, const FilterSpec& filter, int lag) {
