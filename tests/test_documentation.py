@@ -64,3 +64,29 @@ def test_two_heaters_measured(run_example, data_folder):
         run_example("two_heaters.py", data_folder / "tclab_3s.csv")
     )
     assert forecast < last_reading
+
+
+def numbers(pattern, printed):
+    return [float(number) for number in re.findall(pattern, printed)]
+
+
+def test_terpolymerisation(run_example):
+    rmse = numbers(r"RMSE (\S+)", run_example("terpolymerisation.py"))
+    assert rmse == [0.26457, 0.31799, 0.51161, 0.25983]
+
+
+def test_sparse_lorenz(run_example):
+    extended, bilinear, polynomial = numbers(r"(\d+) of 500", run_example("sparse_lorenz.py"))
+    assert polynomial < bilinear < extended / 2
+    assert polynomial < extended / 5
+
+
+def test_daily_temperature_simulated(run_example):
+    bilinear, *_, yesterday = numbers(r"RMSE (\S+)", run_example("daily_temperature.py"))
+    assert bilinear < 0.9 * yesterday
+
+
+def test_daily_temperature_measured(run_example, data_folder):
+    printed = run_example("daily_temperature.py", data_folder / "melbourne_min_temp.csv")
+    bilinear, fitted, plain, yesterday = numbers(r"RMSE (\S+)", printed)
+    assert bilinear < 1.01 * fitted < plain < yesterday

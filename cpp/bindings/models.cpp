@@ -8,6 +8,22 @@ IndexList indices_of(const py::dict& parts, const char* name) {
   return {data_of<const int>(parts, name), static_cast<int>(py::len(parts[name]))};
 }
 
+// The tables are arrays of int, with a row for each Factor or TermRange.
+PolynomialSpread spread_of(const py::dict& parts, Function code, py::list& owner) {
+  if (!has(parts, "degrees")) return {code, {}};
+  auto* degrees = new std::vector<HermiteDegree>;
+  owner.append(
+      py::capsule(degrees, [](void* held) { delete static_cast<decltype(degrees)>(held); }));
+  for (const py::handle entry : parts["degrees"]) {
+    const auto degree = entry.cast<py::dict>();
+    const IndexList factors = indices_of(degree, "factors"), ranges = indices_of(degree, "ranges");
+    degrees->push_back({factors.count, reinterpret_cast<const Factor*>(factors.index), ranges.count,
+                        reinterpret_cast<const TermRange*>(ranges.index)});
+  }
+  const IndexList terms = indices_of(parts, "monomial");
+  return {{}, code, terms.count, terms.index, static_cast<int>(degrees->size()), degrees->data()};
+}
+
 // The parts of a model that is given by functions, compiled for one lane or for many.
 void add_functions(const py::dict& parts, ModelSpec& spec) {
   spec.parameters = parts["parameters"].cast<int>();
@@ -26,6 +42,10 @@ void add_functions(const py::dict& parts, ModelSpec& spec) {
   };
   spec.f = {function("f"), function("f_jacobian")};
   spec.h = {function("h"), function("h_jacobian")};
+  for (const auto& [name, g] : {std::pair{"f_spread", &spec.f}, std::pair{"h_spread", &spec.h}}) {
+    if (has(functions, name)) g->spread = spread_of(functions[name], function(name), owner);
+  }
+  spec.signal = function("signal");
   spec.Q_function = function("Q");
   spec.R_function = function("R");
   parts["callbacks"] = owner;
@@ -45,6 +65,7 @@ Held<ModelSpec> make_model(const py::dict& parts) {
   spec.x0 = source_of(parts, "x0");
   spec.P0 = source_of(parts, "P0");
   spec.continuous = parts["continuous"].cast<bool>();
+  spec.observed_continuously = parts["observed_continuously"].cast<bool>();
   spec.exact = parts["exact"].cast<bool>();
   spec.transition_uses_input = parts["transition_uses_input"].cast<bool>();
   spec.observation_uses_input = parts["observation_uses_input"].cast<bool>();

@@ -3,6 +3,7 @@
 #include "kalmanac/forms/joseph.hpp"
 #include "kalmanac/models/continuous.hpp"
 #include "kalmanac/models/continuous_linear.hpp"
+#include "kalmanac/models/polynomial.hpp"
 #include "target.hpp"
 
 namespace kalmanac {
@@ -18,7 +19,7 @@ std::shared_ptr<Lineariser<T>> sigma_points(const ModelSpec& model, const SigmaR
   return std::make_shared<SigmaLineariser<T, N>>(model, rule, mapping, call, memory);
 }
 
-template <class Model, class T>
+template <class Model, class S, class T = typename S::Scalar>
 std::shared_ptr<Moments<T>> with_linearisers(const ModelSpec& model, const FilterSpec& filter,
                                              const Kernels<T>& kernels, Memory<T>& memory) {
   struct Whole {
@@ -31,6 +32,8 @@ std::shared_ptr<Moments<T>> with_linearisers(const ModelSpec& model, const Filte
                         bool needs_slope) -> std::shared_ptr<Lineariser<T>> {
     if (filter.method == Method::sigma_points)
       return sigma_points(model, filter.sigma, mapping, call, memory);
+    if (filter.method == Method::polynomial)
+      return std::make_shared<PolynomialLineariser<S>>(model.states, mapping, call, memory);
     if (filter.method == Method::sampling && !needs_slope)
       return std::make_shared<PointLineariser<T>>(mapping, call);
     return std::make_shared<TangentLineariser<T>>(model, mapping, call, memory);
@@ -56,8 +59,8 @@ std::shared_ptr<Moments<typename S::Scalar>> select_moments(
     Memory<typename S::Scalar>& memory) {
   using T = typename S::Scalar;
   if (model.f && model.continuous)
-    return with_linearisers<ContinuousMoments<T>>(model, filter, kernels, memory);
-  if (model.f) return with_linearisers<NonlinearMoments<T>>(model, filter, kernels, memory);
+    return with_linearisers<ContinuousMoments<T>, S>(model, filter, kernels, memory);
+  if (model.f) return with_linearisers<NonlinearMoments<T>, S>(model, filter, kernels, memory);
   if (model.continuous) return std::make_shared<ContinuousLinearMoments<T>>(model, kernels, memory);
   return std::make_shared<LinearMoments<T>>(model, kernels, memory);
 }

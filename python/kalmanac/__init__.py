@@ -1,10 +1,13 @@
 """Kalman filters, smoothers and forecasts at native speed."""
 
+from . import plants
 from .core._engine import instruction_set
 from .core._errors import NumericalError, TracingWarning
 from .filters._ensemble import EnsembleKalmanFilter, ParticleFilter
 from .filters._kalman import KalmanFilter
+from .filters._kalman_bucy import KalmanBucyFilter
 from .filters._nonlinear import CentralDifferenceFilter, ExtendedKalmanFilter, UnscentedKalmanFilter
+from .filters._polynomial import BilinearFilter, PolynomialFilter
 from .filters._steady_state import SteadyState
 from .models._coefficients import per_run
 from .models._kinematic import kinematic
@@ -20,6 +23,7 @@ from .storage._files import load, save
 __version__ = "0.1.0"
 
 __all__ = [
+    "BilinearFilter",
     "CentralDifferenceFilter",
     "ContinuousModel",
     "Diagnostics",
@@ -28,11 +32,13 @@ __all__ = [
     "ExtendedKalmanFilter",
     "Forecast",
     "Gaussian",
+    "KalmanBucyFilter",
     "KalmanFilter",
     "LinearModel",
     "Model",
     "NumericalError",
     "ParticleFilter",
+    "PolynomialFilter",
     "Simulation",
     "State",
     "SteadyState",
@@ -42,5 +48,6 @@ __all__ = [
     "kinematic",
     "load",
     "per_run",
+    "plants",
     "save",
 ]

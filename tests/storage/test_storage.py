@@ -39,7 +39,22 @@ def track():
     return km.kinematic(Q=1, R=0.5, P0="diffuse", B=[0, 1])
 
 
+def quadratic(**sensor):
+    return km.ContinuousModel.bilinear(
+        F=lambda t: [[0, 1], [-1 - t, -1]],
+        quadratic=[[0, 0.1, 0], [0.2, 0, 0]],
+        H=np.linspace(1, 2, 24).reshape(12, 1, 2),
+        B=[0, 1],
+        Q=0.1,
+        P0=1,
+        **sensor,
+    )
+
+
 FILTERS = {
+    "polynomial": lambda: km.PolynomialFilter(quadratic(R=1), lag=2),
+    "bilinear": lambda: km.BilinearFilter(quadratic(R_density=1), variant="mixed"),
+    "kalman_bucy": lambda: km.KalmanBucyFilter(track().replace(R_density=2, P0=1), rtol=1e-9),
     "linear": lambda: km.KalmanFilter(track(), gate=0.9, lag=3),
     "joseph": lambda: km.KalmanFilter(track(), "joseph"),
     "extended": lambda: km.ExtendedKalmanFilter(pendulum(), "sqrt", iterations=2, lag=9),

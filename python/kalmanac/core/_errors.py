@@ -43,6 +43,7 @@ class Status(enum.IntEnum):
     INVALID_R = enum.auto()
     NEGATIVE_SPREAD = enum.auto()
     INTEGRATION_FAILED = enum.auto()
+    EMPTY_INTERVAL = enum.auto()
 
 
 _NUMERICAL = {
@@ -54,7 +55,7 @@ _NUMERICAL = {
     Status.INVALID_Q: "Q is not a finite, symmetric, positive semidefinite matrix {leaving}",
     Status.INVALID_R: (
         "R is not a finite, symmetric, positive semidefinite matrix {where}; "
-        "a particle filter needs it to be definite"
+        "a particle filter needs it to be definite, and so must R_density be"
     ),
     Status.NEGATIVE_SPREAD: (
         "the sigma points gave an indefinite covariance {where}; "
@@ -83,6 +84,11 @@ _MISUSE = {
     Status.TIME_REVERSED: "time runs backwards {where}; t must not fall, nor dt be negative",
     Status.TIME_MISMATCH: (
         "t {where} is not the time that predict advanced to, and step does not predict again"
+    ),
+    Status.EMPTY_INTERVAL: (
+        "y {where} is the signal's increment since the last sample, but no time has passed; "
+        "expected 0 or NaN there. Start with such a row, as np.diff(signal, axis=0, "
+        "prepend=signal[:1]) does, and feed a stream with step rather than predict and update"
     ),
     Status.OUT_OF_MATRICES: "the model's time-varying matrices have run out {where}",
 }

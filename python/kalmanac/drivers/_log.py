@@ -26,6 +26,7 @@ class Log:
     lengths: NDArray[np.int64] | None
     origin: np.datetime64 | None
     labels: Labels
+    signal: Any = None  # dy/dt as a function of time
 
     @property
     def runs(self) -> int:

@@ -16,6 +16,7 @@ from ..core._resources import require_memory
 from ..results._gaussian import State
 from ._log import Log
 from ._setup import Setup, as_threads
+from ._signal import signal_spec
 
 # Each field's axes after the sample's, as n for states and m for measurements.
 FIELDS = {
@@ -57,6 +58,7 @@ def as_fields(keep: Any, setup: Setup) -> tuple[str, ...]:
     for name in names:
         if not isinstance(name, str) or name not in known:
             raise ValueError(f"keep holds {name!r}; expected names among {known}")
+        setup.require_discrete(name, name in ("y_mean", "y_cov"))
     return names
 
 
@@ -74,9 +76,11 @@ def run_series(
     model, engine, runs = setup.model, _engine.current, log.runs
     n, m, threads = model.n_states, model.n_measurements, as_threads(threads, model)
     model._require_unchanged()
+    calls_back = model._calls_back or log.signal is not None
+    threads = 1 if calls_back else threads
     in_lanes = (
         runs > engine.lanes // 8 + 1
-        and not (setup.members or model._calls_back)
+        and not (setup.members or calls_back)
         and n <= _MOST_STATES_IN_LANES
         and m <= _MOST_MEASUREMENTS_IN_LANES
     )
@@ -106,10 +110,14 @@ def run_series(
     }
     final: dict[str, Any] = {name: np.zeros(shape) for name, shape in final_shapes.items()}
     final |= {"step": np.zeros(runs, np.int64)} | empty_verdicts(runs)
+    if log.signal is None:
+        spec = setup.model_spec(engine, in_lanes)
+    else:
+        spec = signal_spec(model, setup.needs(engine), log.signal)
     with Progress("smoothing" if smooth else "filtering", progress) as report:
         _core.run_series(
             engine.capsule,
-            setup.model_spec(engine, in_lanes),
+            spec,
             setup.spec,
             log.parts(),
             setup.start_parts(start, runs),

@@ -15,7 +15,8 @@ from ..models._base import Needs, StateSpaceModel
 from ..results._gaussian import State
 
 FORMS = ("ud", "sqrt", "joseph")  # in the order of `kalmanac::FormId`
-METHODS = ("tangent", "sigma_points", "sampling", "particles", "ensemble")  # of `kalmanac::Method`
+# In the order of `kalmanac::Method`.
+METHODS = ("tangent", "sigma_points", "sampling", "particles", "ensemble", "polynomial")
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,16 @@ class Setup:
             raise ValueError(f"form is {self.form!r}; expected one of {FORMS}")
         if self.gate is not None:
             object.__setattr__(self, "gate", as_probability("gate", self.gate))
+        self.require_discrete("a gate", self.gate is not None)
+        self.require_discrete("a particle or ensemble filter", self.members > 0)
+        self.require_discrete("iterations", self.settings.get("iterations", 1) > 1)
+
+    def require_discrete(self, feature: str, wanted: bool = True) -> None:
+        if wanted and self.model._observed_continuously:
+            raise ValueError(
+                f"the model has R_density, but discrete measurements are needed for {feature}; "
+                "give it R = R_density / dt, and pass the increments divided by dt"
+            )
 
     @property
     def working_form(self) -> str:
@@ -59,15 +70,23 @@ class Setup:
         n = self.model.n_states
         return self.members * (n + 1) + 1 if self.members else (2 * n + 4) * n
 
+    def needs(self, engine: Engine, in_lanes: bool = False) -> Needs:
+        needs = Needs(
+            slopes="fh" * (self.method == "tangent"),
+            closure=self.settings.get("closure", ""),
+            integration=self.settings.get("integration", ()),
+        )
+        if in_lanes:
+            return needs._replace(lanes=engine.lanes)
+        if self.method != "sigma_points":
+            return needs._replace(pack=engine.pack)
+        points = 2 * self.model.n_states + 1
+        return needs._replace(points=points if points <= 12 else 8)
+
     def model_spec(self, engine: Engine, in_lanes: bool = False) -> _core.ModelSpec:
         if self.members:
             return self.model._sampling_spec(engine.lanes)
-        slopes, points = "fh" * (self.method == "tangent"), 2 * self.model.n_states + 1
-        if in_lanes:
-            return self.model._spec(Needs(engine.lanes, slopes))
-        if slopes:
-            return self.model._spec(Needs(slopes=slopes, pack=engine.pack))
-        return self.model._spec(Needs(points=points if points <= 12 else 8))
+        return self.model._spec(self.needs(engine, in_lanes))
 
     def for_inputs(self, count: int) -> "Setup":
         model = self.model._for_inputs(count)

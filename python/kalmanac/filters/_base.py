@@ -6,6 +6,7 @@ from typing import Any
 from ..drivers._log import count_inputs, read_log
 from ..drivers._series import as_fields, run_series
 from ..drivers._setup import Setup
+from ..drivers._signal import require_signal_model, with_signal
 from ..drivers._stream import StreamingFilter
 from ..models._base import StateSpaceModel
 from ..results._estimate import Estimate
@@ -18,6 +19,7 @@ class Filter(StreamingFilter):
     def __init__(self, setup: Setup, lag: int, options: dict[str, Any]) -> None:
         """`options` are the constructor's arguments that only this kind of filter has."""
         super().__init__(setup, lag)
+        setup.require_discrete("a lag", self._lag > 0)
         self._options = options
 
     @property
@@ -44,6 +46,8 @@ class Filter(StreamingFilter):
 
         Args:
             y: Shape (T,), (T, m), or (runs, T, m) for a batch. NaN marks a missing entry.
+                If the model has `R_density`, row k is the signal's increment since sample k - 1,
+                or y is a function that gives the signal's rate at a time.
             u: Inputs, shaped likewise. Row k acts from sample k to k + 1.
             t: Time stamps: numbers or datetimes that never fall.
             keep: The per-sample fields of `Estimate` to store; `()` stores none.
@@ -70,7 +74,13 @@ class Filter(StreamingFilter):
             raise TypeError("y is None; expected an array of measurements")
         state, fields = self._setup.as_start(start), as_fields(keep, self._setup)
         setup = self._setup.for_inputs(count_inputs(u, state))
-        log = read_log(setup.model, y=y, u=u, t=t, lengths=lengths, start=state)
+        setup.require_discrete("smoothing", smooth)
+        if callable(y):
+            require_signal_model(setup.model, t)
+            log = read_log(setup.model, u=u, t=t, lengths=lengths, start=state)
+            log = with_signal(log, y, setup.model)
+        else:
+            log = read_log(setup.model, y=y, u=u, t=t, lengths=lengths, start=state)
         outcome = run_series(
             setup, log, fields, state, smooth=smooth, threads=threads, progress=progress
         )

@@ -30,6 +30,8 @@ class KalmanFilter(GaussianFilter):
                 f"model is a {type(model).__name__}; expected a LinearModel. "
                 "A nonlinear model takes ExtendedKalmanFilter or UnscentedKalmanFilter"
             )
+        if model._observed_continuously:
+            raise ValueError("the model has R_density; expected R, or use KalmanBucyFilter")
         super().__init__(Setup(model, form, gate), lag, {})
 
     @property

@@ -50,14 +50,40 @@ def _scales(F: Floats, H: Floats, Q: Floats, R: Floats) -> tuple[Floats, Floats]
     return np.where(states > 0, states, 1 / np.where(seen > 0, seen, 1.0)), measurements
 
 
-def solve_steady_state(model: LinearModel) -> SteadyState:
-    from scipy.linalg import solve_discrete_are
-
+def _fixed_matrices(model: LinearModel) -> list[Floats]:
     parts = [model._parts["F"], model._parts["H"], model._noise, model._parts["R"]]
     for part in parts:
         if part.by_run or part.by_step:
             raise ValueError(f"{part.name} varies by run or with time, so there is no steady state")
-    F, H, Q, R = (part.shown() for part in parts)
+    return [part.shown() for part in parts]
+
+
+def solve_continuous_steady_state(model: LinearModel) -> SteadyState:
+    """The Cayley transform by a rate g > 0 gives a discrete equation with the same solution."""
+    F, H, Q, R = _fixed_matrices(model)
+    n, W = len(F), np.linalg.solve(np.linalg.cholesky(R), H)
+    S = W.T @ W
+    modes = np.abs(np.linalg.eigvals(np.block([[F, Q], [S, -F.T]])))
+    moving = modes[modes > 1e-9 * modes.max()]
+    middle = np.sqrt(moving.max() * moving.min()) if moving.size else 1.0
+    g = max(middle, 2 * np.linalg.eigvals(F).real.max())
+    E = np.linalg.inv(g * np.eye(n) - F)
+    noise, seen = E @ Q @ E.T, W @ E
+    coupling = np.linalg.inv(np.eye(n) + noise @ S)
+    noise = 2 * g * coupling @ noise
+    spread = (np.eye(len(W)) + seen @ Q @ seen.T) / (2 * g)
+    step = 2 * g * coupling @ E - np.eye(n)
+    P = _solve(step, seen, (noise + noise.T) / 2, spread).predicted_cov
+    gain = np.asarray(np.linalg.solve(R, H @ P).T, dtype=float)
+    return SteadyState(gain=gain, cov=P, predicted_cov=P, innovation_cov=R)
+
+
+def solve_steady_state(model: LinearModel) -> SteadyState:
+    return _solve(*_fixed_matrices(model))
+
+
+def _solve(F: Floats, H: Floats, Q: Floats, R: Floats) -> SteadyState:
+    from scipy.linalg import solve_discrete_are
 
     # SciPy's tolerances are absolute, so it is given the problem without its units.
     x, y = _scales(F, H, Q, R)
@@ -101,5 +127,5 @@ def _settles(F: Floats, A: Floats, P: NDArray[Any], Q: Floats) -> bool:
 def _unsolvable() -> NumericalError:
     return NumericalError(
         "the Riccati equation has no stabilising solution: every mode of F that does not decay "
-        "must be seen by H, and one on the unit circle must also be driven by Q"
+        "must be seen by H, and one that does not grow either must also be driven by Q"
     )

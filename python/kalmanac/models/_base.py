@@ -21,6 +21,8 @@ class Needs(NamedTuple):
     slopes: str = ""  # which of f and h it wants the Jacobian of
     points: int = 1
     pack: int = 1
+    closure: str = ""  # in place of slopes; see `Closure`
+    integration: tuple[tuple[str, Any], ...] = ()  # settings that replace the model's
 
 
 def as_names(name: str, value: Iterable[str] | None, count: int) -> tuple[str, ...] | None:
@@ -54,14 +56,21 @@ class StateSpaceModel(Immutable):
     _measurement_reason: str  # where the number of measurements comes from
     _transition_uses_input: bool
     _observation_uses_input: bool
+    _observed_continuously: bool = False  # the part named R is then R_density
 
     @property
     def Q(self) -> Floats:
         return self._parts["Q"].shown()
 
     @property
-    def R(self) -> Floats:
-        return self._parts["R"].shown()
+    def R(self) -> Any:
+        """None if the signal is observed continuously."""
+        return None if self._observed_continuously else self._sensor_noise()
+
+    @property
+    def R_density(self) -> Any:
+        """None if the measurements are discrete."""
+        return self._sensor_noise() if self._observed_continuously else None
 
     @property
     def G(self) -> Floats | None:
@@ -98,6 +107,8 @@ class StateSpaceModel(Immutable):
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
         arguments = self._arguments()
+        if self.is_continuous and changes.keys() & {"R", "R_density"}:  # either ousts the other
+            arguments |= {"R": None, "R_density": None}
         if unknown := sorted(changes.keys() - arguments.keys()):
             raise TypeError(f"replace got {unknown}; expected any of {sorted(arguments)}")
         return self._rebuilt(arguments | changes)
@@ -105,7 +116,32 @@ class StateSpaceModel(Immutable):
     def _arguments(self) -> dict[str, Any]:
         given: dict[str, Any] = {name: part.given() for name, part in self._parts.items()}
         names = {"states": self.states, "measurements": self.measurements}
-        return {"G": None, "P0": "diffuse"} | given | names
+        return self._with_noise_named({"G": None, "P0": "diffuse"} | given | names)
+
+    def _with_noise_named(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        if not self._observed_continuously or arguments.get("R") is None:
+            return arguments
+        return arguments | {"R": None, "R_density": arguments["R"]}
+
+    def _sensor_noise(self) -> Any:
+        return self._parts["R"].shown()
+
+    def _choose_sensor(self, R: Any, R_density: Any) -> Any:
+        if (R is None) == (R_density is None):
+            given = "neither R nor R_density was" if R is None else "both R and R_density were"
+            raise TypeError(
+                f"{given} given; expected R for discrete measurements, or R_density for a signal "
+                "that is observed continuously"
+            )
+        self._set(_observed_continuously=R is None)
+        return R_density if R is None else R
+
+    def _as_sensor_noise(self, R: Any, size: int, reason: str) -> tuple[Coefficient, bool]:
+        name = "R_density" if self._observed_continuously else "R"
+        noise, singular = as_covariance(name, R, size, reason)
+        if singular and self._observed_continuously:
+            raise ValueError("R_density is singular; expected noise in every part of the signal")
+        return noise, singular
 
     def _rebuilt(self, arguments: dict[str, Any]) -> Self:
         return type(self)(**arguments)
@@ -155,7 +191,7 @@ class StateSpaceModel(Immutable):
             needed = last if name in self._TRANSITION_PARTS else last + 1
             if part.steps is not None and part.steps < needed:
                 raise ValueError(
-                    f"{name} varies with time and has {part.steps} steps; "
+                    f"{part.name} varies with time and has {part.steps} steps; "
                     f"expected at least {needed}, to reach sample {last}"
                 )
 
@@ -186,6 +222,10 @@ class StateSpaceModel(Immutable):
         """The model for u of this length, if it leaves that open."""
         return self
 
+    def _degrees(self, closure: str) -> tuple[int, int]:
+        """Those of f and h in x. Raises unless the closure can be taken."""
+        return 1, 1
+
     def _require_unchanged(self) -> None:
         """Raises if a function no longer matches its compiled code."""
 
@@ -202,6 +242,7 @@ class StateSpaceModel(Immutable):
             "inputs": self._inputs,
             "continuous": self.is_continuous,
             "uses_time": self._takes_interval,
+            "observed_continuously": self._observed_continuously,
             "exact": self._exact,
             "transition_uses_input": self._transition_uses_input,
             "observation_uses_input": self._observation_uses_input,
@@ -224,7 +265,8 @@ class StateSpaceModel(Immutable):
         traits += [f"{self._inputs} inputs"] * bool(self._inputs)
         traits = [trait.removesuffix("s") if trait.startswith("1 ") else trait for trait in traits]
         traits += ["continuous"] * self.is_continuous + [f"dt={self.dt}"] * bool(self.dt)
-        traits += [f"time-varying {name}" for name, part in self._parts.items() if part.by_step]
+        traits += ["observed continuously"] * self._observed_continuously
+        traits += [f"time-varying {part.name}" for part in self._parts.values() if part.by_step]
         traits += ["diffuse start"] * ("P0" not in self._parts)
         return traits + [f"{self._runs} runs"] * bool(self._runs)
 

@@ -11,12 +11,18 @@ from ..tracing._assembly import Layout, Place
 from ..tracing._compiler import compiled
 from ..tracing._derivatives import jacobian
 from ..tracing._graph import COMPARISONS, Graph, GraphTooLargeError
+from ..tracing._polynomial import NotPolynomialError
 from ..tracing._trace import explain, trace
+from ._closures import Closure, close
 from ._domain import Domain, Leaves
 from ._signature import GraphFunction, Signature, shaped
 
 _BRANCHES = {"where", "minimum", "maximum", *COMPARISONS}
 _LINEAR = {"x", "constant", "add", "subtract", "negative", "multiply", "divide"}
+
+
+def _vector(size: int) -> list[Place]:
+    return [(i, None) for i in range(size)]
 
 
 class ModelFunction:
@@ -39,6 +45,7 @@ class ModelFunction:
         self._graph: Graph | None = None
         self._obstacle: str | None = None  # why there is no graph, if one was wanted
         self._answers: list[Floats] = []  # at the probes, when it was traced
+        self._closures: dict[str, Closure] = {}
         if may_trace:
             self._obstacle = self._try_tracing()
         if self._graph is None:
@@ -157,6 +164,27 @@ class ModelFunction:
             return None
         return self._slopes.evaluate(origin).reshape(-1, self._domain.states)
 
+    def _closure(self, rule: str, with_spread: bool) -> Closure:
+        advice = "UnscentedKalmanFilter takes any model"
+        if self._graph is None:
+            reason = self._obstacle or "the model has compile=False"
+            raise ValueError(
+                f"{self._name} is not traced, so it is not known to be a polynomial: "
+                f"{reason}. {advice}"
+            )
+        try:
+            if rule not in self._closures:
+                self._closures[rule] = close(self._graph, self._domain.states, rule, with_spread)
+        except NotPolynomialError as error:
+            raise ValueError(
+                f"{self._name} is not a polynomial in x: it {error}. {advice}"
+            ) from None
+        except GraphTooLargeError as error:
+            raise ValueError(
+                f"the moment expansion of {self._name} passes the size limit: {error}. {advice}"
+            ) from None
+        return self._closures[rule]
+
     def _places(self, rows: int, columns: int) -> list[Place]:
         transposed = self._name.startswith("h")
         return [(j, i) if transposed else (i, j) for i in range(rows) for j in range(columns)]
@@ -165,8 +193,8 @@ class ModelFunction:
         """The function as the bindings take it."""
         rows, columns = (*self._shape, 0)[:2]
         if self._graph is not None:
-            vector: list[Place] = [(i, None) for i in range(rows)]
-            return compiled(self._graph, self._places(rows, columns) if columns else vector, layout)
+            places = self._places(rows, columns) if columns else _vector(rows)
+            return compiled(self._graph, places, layout)
         return {
             "function": self._function,
             "convert": self._convert,
@@ -182,10 +210,20 @@ class ModelFunction:
         """One function for the value and the Jacobian, or None if differences must do."""
         if self._graph is None:
             return None
-        rows, states = self._shape[0], self._domain.states
         try:
-            graph = jacobian(self._graph, states, with_value=True)
+            graph = jacobian(self._graph, self._domain.states, with_value=True)
         except GraphTooLargeError:
             return None
-        vector: list[Place] = [(i, None) for i in range(rows)]
-        return compiled(graph, vector + self._places(rows, states), layout)
+        return self._compile_with_slope(graph, layout)
+
+    def _describe_closure(self, closure: Closure, layout: Layout) -> dict[str, Any]:
+        name = self._name
+        described = {f"{name}_jacobian": self._compile_with_slope(closure.value_and_slope, layout)}
+        if (graph := closure.spread) is not None:
+            code = compiled(graph, _vector(len(graph.outputs)), Layout(layout.lanes))
+            described[f"{name}_spread"] = code | closure.tables
+        return described
+
+    def _compile_with_slope(self, graph: Graph, layout: Layout) -> dict[str, Any]:
+        rows = self._shape[0]
+        return compiled(graph, _vector(rows) + self._places(rows, self._domain.states), layout)

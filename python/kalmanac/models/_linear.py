@@ -11,7 +11,8 @@ from ..core._arrays import Floats
 from ..core._errors import NumericalError
 from ..core._times import as_interval
 from ._base import Needs, StateSpaceModel, as_names
-from ._coefficients import Coefficient, aligned, as_covariance, as_matrix, as_vector, derived
+from ._bilinear import ContinuousBilinearModel
+from ._coefficients import Coefficient, aligned, as_matrix, as_vector, derived
 
 
 class LinearModel(StateSpaceModel):
@@ -47,7 +48,7 @@ class LinearModel(StateSpaceModel):
             raise ValueError(f"F has shape {(n, columns)}; expected a square matrix")
         state_reason, sensor_reason = f"F is {n} by {n}", f"H has shape {parts['H'].shape}"
         parts["H"].require_shape(m, n, state_reason)
-        parts["R"], exact = as_covariance("R", R, m, sensor_reason)
+        parts["R"], exact = self._as_sensor_noise(R, m, sensor_reason)
         parts["x0"] = as_vector("x0", 0.0 if x0 is None else x0, n, state_reason)
 
         inputs = 0
@@ -77,16 +78,33 @@ class LinearModel(StateSpaceModel):
 
     @classmethod
     def continuous(
-        cls, F: Any, H: Any, Q: Any, R: Any, *, dt: Any = None, time_unit: str = "s", **rest: Any
+        cls,
+        F: Any,
+        H: Any,
+        Q: Any,
+        R: Any = None,
+        *,
+        R_density: Any = None,
+        dt: Any = None,
+        time_unit: str = "s",
+        **rest: Any,
     ) -> Self:
         """dx/dt = F x + B u + G w, measured at discrete times, with u held between them.
 
         `Q` is the spectral density of w. Each interval is discretised exactly. `dt` separates
         samples that have no time stamps. Datetimes and timedeltas are measured in `time_unit`, a
         NumPy unit from "ns" to "W". The other arguments are those of `LinearModel`.
+
+        With `R_density` in place of `R`, the signal dy = (H x + D u) dt + dv is observed
+        continuously, and v has that spectral density; see `KalmanBucyFilter`.
         """
-        model = cls(F, H, Q, R, **rest)
+        model = cls.__new__(cls)
+        cls.__init__(model, F, H, Q, model._choose_sensor(R, R_density), **rest)
         model._set_clock(True, dt, time_unit)
+        if model._observed_continuously:
+            if isinstance(model.P0, str):
+                raise ValueError('P0 is "diffuse"; with R_density, expected a covariance')
+            model._set(_transition_uses_input=bool(model._inputs), _observation_uses_input=False)
         return model
 
     @property
@@ -109,6 +127,8 @@ class LinearModel(StateSpaceModel):
         """The discrete model that equals this continuous one sampled every `dt`."""
         if not self.is_continuous:
             raise ValueError("the model is already discrete")
+        if self._observed_continuously:
+            raise ValueError("the model has R_density, which has no discrete form; expected R")
         interval = self.dt if dt is None else as_interval("dt", dt, self.time_unit)
         if interval is None or interval < 0:
             raise ValueError(f"dt is {interval}; expected an interval that is not negative")
@@ -130,8 +150,14 @@ class LinearModel(StateSpaceModel):
     def _rebuilt(self, arguments: dict[str, Any]) -> Self:
         return (type(self).continuous if self.is_continuous else type(self))(**arguments)
 
+    def _spec_parts(self, needs: Needs) -> dict[str, Any]:
+        """With a signal there is no exact discretisation, so the moments are integrated."""
+        if not self._observed_continuously:
+            return super()._spec_parts(needs)
+        return ContinuousBilinearModel(**self._arguments())._spec_parts(needs)
+
     def _directly_measured(self) -> dict[int, int]:
         H: Coefficient = self._parts["H"]
-        if H.by_run or H.by_step or self._observation_uses_input:
+        if H.by_run or H.by_step or self._observation_uses_input or self._observed_continuously:
             return {}
         return self._picked_states(self.H)

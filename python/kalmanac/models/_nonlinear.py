@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -10,14 +10,26 @@ from ..core._arrays import Floats, as_count, as_number
 from ..core._errors import TracingWarning, warn
 from ..tracing._assembly import Layout
 from ._base import Needs, StateSpaceModel, as_names
+from ._closures import Closure
 from ._coefficients import Coefficient, as_covariance, as_vector
 from ._domain import Domain, Function, side_of
 from ._function import ModelFunction
 from ._limits import as_bounds, as_positions
-from ._parameters import Parameters, ParameterTable
+from ._parameters import Parameters, ParameterTable, changed_params
 from ._signature import KEYWORDS, GraphFunction, Signature, read_signature
 
+if TYPE_CHECKING:
+    from ._bilinear import BilinearModel
+
 INTEGRATORS = ("adaptive", "rk4", "stiff")  # in the order of `kalmanac::Integrator`
+
+
+def as_integration(integrator: Any, rtol: Any) -> dict[str, Any]:
+    if not isinstance(integrator, str) or integrator not in INTEGRATORS:
+        raise ValueError(f"integrator is {integrator!r}; expected one of {INTEGRATORS}")
+    if rtol is not None and not 1e-14 <= (rtol := as_number("rtol", rtol)) <= 0.1:
+        raise ValueError(f"rtol is {rtol}; expected a tolerance from 1e-14 to 0.1")
+    return {"integrator": integrator, "rtol": rtol}
 
 
 class Model(StateSpaceModel):
@@ -97,7 +109,7 @@ class Model(StateSpaceModel):
         n, reason = self.n_states, f"h gives {m} value" + "s" * (m != 1)
         exact = False
         if not callable(R):
-            parts["R"], exact = as_covariance("R", R, m, reason)
+            parts["R"], exact = self._as_sensor_noise(R, m, reason)
         shapes = {
             "f": (n,),
             "h": (m,),
@@ -109,6 +121,8 @@ class Model(StateSpaceModel):
         takers = {
             name[0].upper() for name, signature in signatures.items() if "u" in signature.keywords
         }
+        if self._observed_continuously and takers:  # the signal is used between the samples
+            takers = {"F"}
         self._set(
             n_measurements=m,
             measurements=as_names("measurements", measurements, m),
@@ -134,6 +148,32 @@ class Model(StateSpaceModel):
         )
         self._warn_of_callbacks()
 
+    @classmethod
+    def bilinear(
+        cls,
+        *,
+        F: Any,
+        H: Any,
+        quadratic: Any = None,
+        offset: Any = None,
+        measurement_offset: Any = None,
+        B: Any = None,
+        D: Any = None,
+        **rest: Any,
+    ) -> "BilinearModel":
+        """f = offset + F x + quadratic(x, x) + B u, and h = measurement_offset + H x + D u.
+
+        `quadratic` is a tensor whose entry [k, i, j] weighs x_i x_j in f_k, or a matrix whose row k
+        weighs the n (n + 1) / 2 products with i <= j, listed as x_0 x_0, x_0 x_1 and so on. Each
+        coefficient may have an axis of steps in front, be `km.per_run`, or be a function of t. The
+        other arguments, from `Q`, `R` and `P0` on, are those of the class.
+        """
+        from ._bilinear import BilinearModel, ContinuousBilinearModel
+
+        kind = ContinuousBilinearModel if cls._is_continuous else BilinearModel
+        offsets = {"offset": offset, "measurement_offset": measurement_offset}
+        return kind(F=F, H=H, quadratic=quadratic, B=B, D=D, **offsets, **rest)
+
     def _warn_of_callbacks(self) -> None:
         obstacles = [f"{n}: {f._obstacle}" for n, f in self._functions.items() if f._obstacle]
         if obstacles:
@@ -155,9 +195,8 @@ class Model(StateSpaceModel):
     def Q(self) -> Any:
         return self._functions.get("Q") or super().Q
 
-    @property
-    def R(self) -> Any:
-        return self._functions.get("R") or super().R
+    def _sensor_noise(self) -> Any:
+        return self._functions.get("R") or super()._sensor_noise()
 
     @property
     def params(self) -> Parameters:
@@ -170,21 +209,21 @@ class Model(StateSpaceModel):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed. `params` need name only those that change."""
-        if isinstance(new := changes.get("params"), Mapping):
-            if (unknown := set(new) - set(self.params)) and not any(
-                map(callable, changes.values())
-            ):
-                raise ValueError(
-                    f"params has {sorted(unknown)}; expected any of {list(self.params)}"
-                )
-            changes["params"] = {**self._table.given, **new}
+        if "params" in changes:
+            changes["params"] = changed_params(self._table.given, changes)
         return super().replace(**changes)
 
     def _set_states(
         self, x0: Any, P0: Any, Q: Any, states: Any, bounds: Any
     ) -> dict[str, Coefficient]:
         names = None if states is None else [states] if isinstance(states, str) else list(states)
-        n = side_of(x0) or side_of(P0) or side_of(Q) or len(names or ".")
+        n = (
+            vars(self).get("n_states")
+            or side_of(x0)
+            or side_of(P0)
+            or side_of(Q)
+            or len(names or ".")
+        )
         start = as_vector("x0", 0.0 if x0 is None else x0, n, f"there are {n} states")
         self._set(n_states=n, states=as_names("states", names, n))
         self._set(_bounds=as_bounds(bounds, self.states, start.values[:, 0, :, 0]))
@@ -245,17 +284,24 @@ class Model(StateSpaceModel):
     def _needs_interval(self) -> bool:
         return self.is_continuous or self._reads("dt")
 
+    def _closure(self, name: str, rule: str) -> Closure:
+        """In continuous time, the spread of f is of second order in dt."""
+        return self._functions[name]._closure(rule, name == "h" or not self.is_continuous)
+
+    def _degrees(self, closure: str) -> tuple[int, int]:
+        return self._closure("f", closure).degree, self._closure("h", closure).degree
+
     def _require_unchanged(self) -> None:
         for function in self._functions.values():
             function._require_unchanged()
 
     def _directly_measured(self) -> dict[int, int]:
-        H = self.h._matrix()
+        H = None if self._observed_continuously else self.h._matrix()
         return {} if H is None else self._picked_states(H)
 
     def _arguments(self) -> dict[str, Any]:
         arguments = super()._arguments() | self._settings | {"f_jacobian": None, "h_jacobian": None}
-        return arguments | {
+        arguments |= {
             **{name: function._function for name, function in self._functions.items()},
             **{name: positions.tolist() for name, positions in self._angles.items()},
             "params": self._table.given,
@@ -263,6 +309,7 @@ class Model(StateSpaceModel):
             "dt": self.dt,
             "time_unit": self.time_unit,
         }
+        return self._with_noise_named(arguments)
 
     def _portable_arguments(self) -> dict[str, Any]:
         """The constructor's arguments, with each traced function replaced by its graphs."""
@@ -278,13 +325,14 @@ class Model(StateSpaceModel):
                 arguments[name] = GraphFunction(
                     function._signature, graphs, function._shape, self.n_states, self._table.shapes
                 )
-        return arguments
+        return self._with_noise_named(arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return rebuild_model, (type(self), self._portable_arguments(), self._inputs)
 
     def _spec_parts(self, needs: Needs) -> dict[str, Any]:
-        parts, described = super()._spec_parts(needs), {}
+        parts = super()._spec_parts(needs)
+        described: dict[str, Any] = {}
         lanes, slopes = needs.lanes, needs.slopes
         matrix = None if "h_jacobian" in self._functions else self.h._matrix()
         for name, function in self._functions.items():
@@ -293,10 +341,14 @@ class Model(StateSpaceModel):
             points = needs.points if name in ("f", "h") else 1
             layout = Layout(lanes, points, needs.pack if name == "f" and points == 1 else 1)
             fuses = name in slopes and f"{name}_jacobian" not in self._functions
-            if fuses and (fused := function._describe_with_jacobian(layout)):
+            if needs.closure and name in ("f", "h"):
+                described |= function._describe_closure(self._closure(name, needs.closure), layout)
+            elif fuses and (fused := function._describe_with_jacobian(layout)):
                 described[f"{name}_jacobian"] = fused
             else:
                 described[name] = function._describe(layout)
+        settings = self._settings | dict(needs.integration)
+        integrator = settings.get("integrator", "adaptive")
         lower, upper = (None, None) if self._bounds is None else self._bounds
         return parts | {
             "H": None if matrix is None else matrix.reshape(1, 1, -1),
@@ -307,10 +359,9 @@ class Model(StateSpaceModel):
             "measurement_angles": self._angles["measurement_angles"],
             "lower": lower,
             "upper": upper,
-            "integrator": INTEGRATORS.index(self._settings.get("integrator", "adaptive")),
-            "substeps": self._settings.get("substeps", 1),
-            "rtol": self._settings.get("rtol")
-            or (1e-6 if self._settings.get("integrator") == "stiff" else 1e-8),
+            "integrator": INTEGRATORS.index(integrator),
+            "substeps": settings.get("substeps", 1),
+            "rtol": settings.get("rtol") or (1e-6 if integrator == "stiff" else 1e-8),
         }
 
     def _traits(self) -> list[str]:
@@ -330,6 +381,8 @@ class ContinuousModel(Model):
     `Model`, and:
 
     Args:
+        R_density: In place of `R`, the spectral density of v in dy = h(x) dt + dv, a signal that is
+            observed continuously. y is then its increments, or dy/dt as a function of time.
         integrator: "adaptive" (Dormand-Prince), "rk4" with fixed steps, or "stiff".
         substeps: The steps of "rk4" in each interval. With any integrator, it is also the number of
             pieces into which `simulate` and the ensemble filters cut an interval to add noise.
@@ -343,17 +396,15 @@ class ContinuousModel(Model):
         f: Function,
         h: Function,
         Q: Any,
-        R: Any,
+        R: Any = None,
         *,
+        R_density: Any = None,
         integrator: str = "adaptive",
         substeps: int = 10,
         rtol: float | None = None,
         **rest: Any,
     ) -> None:
-        if integrator not in INTEGRATORS:
-            raise ValueError(f"integrator is {integrator!r}; expected one of {INTEGRATORS}")
-        if rtol is not None and not 1e-14 <= (rtol := as_number("rtol", rtol)) <= 0.1:
-            raise ValueError(f"rtol is {rtol}; expected a tolerance from 1e-14 to 0.1")
-        substeps = as_count("substeps", substeps, most=100_000)
-        super().__init__(f, h, Q, R, **rest)
-        self._settings.update(integrator=integrator, substeps=substeps, rtol=rtol)
+        settings = as_integration(integrator, rtol)
+        settings["substeps"] = as_count("substeps", substeps, most=100_000)
+        super().__init__(f, h, Q, self._choose_sensor(R, R_density), **rest)
+        self._settings.update(settings)

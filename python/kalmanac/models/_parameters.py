@@ -71,3 +71,13 @@ class ParameterTable:
             values[name] = read_only(row[first:last].reshape(shape)) if shape else row[first]
             first = last
         return Parameters(values)
+
+
+def changed_params(old: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
+    """`params` after a model's arguments change. A new name is a slip, unless a function is new."""
+    new = changes.get("params", {})
+    if not isinstance(new, Mapping):
+        return new
+    if (unknown := set(new) - set(old)) and not any(map(callable, changes.values())):
+        raise ValueError(f"params has {sorted(unknown)}; expected any of {list(old)}")
+    return {**old, **new}

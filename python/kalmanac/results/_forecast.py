@@ -18,7 +18,8 @@ class Forecast(Gaussian):
 
     Attributes:
         mean, cov: Of the states.
-        y_mean, y_cov: Of the measurements, with their noise.
+        y_mean, y_cov: Of the measurements, with their noise; for a model with `R_density`, of the
+            signal's rate h(x), without its white noise.
         failed: For each run of a batch, whether its arithmetic failed.
     """
 

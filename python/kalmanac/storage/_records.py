@@ -8,18 +8,23 @@ import numpy as np
 from ..filters._base import Filter, rebuild_filter
 from ..filters._ensemble import EnsembleKalmanFilter, ParticleFilter
 from ..filters._kalman import KalmanFilter
+from ..filters._kalman_bucy import KalmanBucyFilter
 from ..filters._nonlinear import (
     CentralDifferenceFilter,
     ExtendedKalmanFilter,
     UnscentedKalmanFilter,
 )
+from ..filters._polynomial import BilinearFilter, PolynomialFilter
+from ..models._bilinear import BilinearModel, ContinuousBilinearModel
 from ..models._coefficients import PerRun
 from ..models._linear import LinearModel
 from ..models._nonlinear import ContinuousModel, Model, rebuild_model
 from ..models._signature import KEYWORDS, GraphFunction, Signature
 from ..tracing._graph import Graph
 
-_MODELS = {kind.__name__: kind for kind in (Model, ContinuousModel)}
+_MODELS: dict[str, type[Model]] = {
+    kind.__name__: kind for kind in (Model, ContinuousModel, BilinearModel, ContinuousBilinearModel)
+}
 _FILTERS: dict[str, type[Filter]] = {
     kind.__name__: kind
     for kind in (
@@ -29,6 +34,9 @@ _FILTERS: dict[str, type[Filter]] = {
         CentralDifferenceFilter,
         ParticleFilter,
         EnsembleKalmanFilter,
+        PolynomialFilter,
+        BilinearFilter,
+        KalmanBucyFilter,
     )
 }
 Arrays = dict[str, Any]

@@ -19,16 +19,25 @@ Mask<T> factor_ldl(int n, int stride, const T* __restrict A, T* __restrict L, T*
     T* column = L + j * stride;
     T bound = abs(A[j * stride + j]);
     w[j] = splat<T>(1);
-    for (int i = 0; i < j; ++i) {
-      w[i] = -L[i * stride + j];
-      for (int k = i + 1; k < j; ++k) w[i] -= L[k * stride + j] * inverse[k * stride + i];
-      bound += square(w[i]) * abs(A[i * stride + i]);
-    }
     for (int i = j; i < n; ++i) column[i] = A[j * stride + i];
-    for (int k = 0; k < j; ++k) {
-      const T weight = L[k * stride + j] * d[k];
+    int k = 0;
+    for (; k + 1 < j; k += 2) {  // two at a time halves the stores
+      const T *first = L + k * stride, *second = first + stride;
+      const T *above = inverse + k * stride, *below = above + stride;
+      const T a = first[j], b = second[j], weight_a = a * d[k], weight_b = b * d[k + 1];
+      for (int i = 0; i < k; ++i) w[i] = w[i] - a * above[i] - b * below[i];
+      w[k] = -a - b * below[k];
+      w[k + 1] = -b;
+      for (int i = j; i < n; ++i)
+        column[i] = column[i] - first[i] * weight_a - second[i] * weight_b;
+    }
+    if (k < j) {
+      const T a = L[k * stride + j], weight = a * d[k];
+      for (int i = 0; i < k; ++i) w[i] -= a * inverse[k * stride + i];
+      w[k] = -a;
       for (int i = j; i < n; ++i) column[i] -= L[k * stride + i] * weight;
     }
+    for (int i = 0; i < j; ++i) bound += square(w[i]) * abs(A[i * stride + i]);
     const T pivot = column[j];
     const Mask<T> zero = pivot - 8 * kEpsilon<T> * bound <= kTiny<T>;  // false for NaN
     indefinite = indefinite | (pivot < -std::sqrt(kEpsilon<T>) * bound);

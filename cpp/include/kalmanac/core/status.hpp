@@ -24,6 +24,7 @@ enum class Status : std::int32_t {
   invalid_r,
   negative_spread,  // negative sigma-point weights have made a noise indefinite
   integration_failed,
+  empty_interval,  // a signal has an increment over no time
 };
 
 // Which lanes are still running, and the first failure of each of the others.

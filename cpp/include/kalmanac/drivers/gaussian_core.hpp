@@ -63,7 +63,7 @@ class GaussianCore final : Guide<double> {
     Past& past = slot(advances_++);
     std::copy_n(from.u, model_.inputs, past.u);
     past.from = {from.step, past.u, from.t, from.dt};
-    filter_.predict([&]() -> auto& { return past.from; });
+    filter_.predict([&]() -> auto& { return from; });
   }
 
   void update(const double* y, const Sample<double>& at, const SensorSpec* sensor) {

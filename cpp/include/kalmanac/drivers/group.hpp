@@ -158,8 +158,9 @@ class Timeline {
     return sample_;
   }
 
-  [[gnu::noinline]] const Sample<T>& leaving(Index step) {
+  [[gnu::noinline]] const Sample<T>& leaving(Index step, const T* next_y = nullptr) {
     at(step);
+    sample_.next_y = next_y;
     sample_.dt = log_.t ? time(step + 1) - sample_.t : splat<T>(model_.dt);
     return sample_;
   }

@@ -28,7 +28,9 @@ class Sampler {
         draws_(memory.take(std::max(n_, m_))),
         L_(memory.take(m_ * m_)),
         inverse_(memory.take(m_ * m_)),
-        deviations_(memory.take(m_)) {}
+        deviations_(memory.take(m_)),
+        increment_(memory.take(m_)),
+        density_(memory.take(model.observed_continuously ? m_ * m_ : 0)) {}
 
   Health<T> health;
   RandomSource<T> random;
@@ -43,6 +45,7 @@ class Sampler {
     first_step_ = runs.first_step[0];
     fill(prior_.data, prior_.size(), T{});
     moments_->begin(runs, prior_);
+    begin_increment();
   }
 
   void draw_prior(RandomStream stream) {
@@ -54,11 +57,14 @@ class Sampler {
   void advance(const Sample<T>& from, RandomStream stream) {
     Sample<T> piece = from;
     piece.dt = from.dt / pieces_;
+    begin_increment();
     for (int k = 0; k < pieces_; ++k, piece.t += piece.dt) {
+      if (model_.observed_continuously) add_to_increment(piece, k == 0 ? 0.5 : 1);
       const Transition<T>& step = moments_->transition(truth_, piece, health);
       copy(step.mean, n_, state());
       disturb(step.noise, stream, first_step_ + from.step, k);
     }
+    if (model_.observed_continuously) add_to_increment(piece, 0.5);
   }
 
   const Observation<T>& observe(const Sample<T>& at) {
@@ -66,7 +72,10 @@ class Sampler {
   }
 
   void measure(const Sample<T>& at, T* y) {
-    const Observation<T>& observation = observe(at);
+    const bool sampled = !model_.observed_continuously;
+    const Observation<T> observation =
+        sampled ? observe(at)
+                : Observation<T>{m_, increment_, nullptr, density_, m_, 0, noise_version_ + 1};
     if (observation.noise_version != noise_version_) {
       factor_ldl(m_, m_, observation.R, L_, deviations_, inverse_);
       for (int j = 0; j < m_; ++j) deviations_[j] = sqrt(deviations_[j]);
@@ -76,10 +85,23 @@ class Sampler {
     for (int j = 0; j < m_; ++j) draws_[j] *= deviations_[j];
     copy(observation.mean, m_, y);
     add_lower(L_, m_, m_, y);
-    Angles(model_.measurement_angles).wrap(y);
+    if (sampled) Angles(model_.measurement_angles).wrap(y);
   }
 
  private:
+  void begin_increment() {
+    if (!model_.observed_continuously) return;
+    fill(increment_, m_, T{});
+    fill(density_, m_ * m_, T{});
+  }
+
+  // The trapezoidal rule for the integrals of h and R, which are an increment's moments.
+  [[gnu::noinline]] void add_to_increment(const Sample<T>& piece, double share) {
+    const Observation<T>& observation = observe(piece);
+    for (int j = 0; j < m_; ++j) increment_[j] += observation.mean[j] * (piece.dt * share);
+    for (int j = 0; j < m_ * m_; ++j) density_[j] += observation.R[j] * (piece.dt * share);
+  }
+
   void disturb(const T* factor, RandomStream stream, Index step, int piece) {
     const auto blocks = static_cast<std::uint64_t>((n_ + 1) / 2);
     const Bits<T> first =
@@ -106,7 +128,7 @@ class Sampler {
   Kernels<T> kernels_;
   std::shared_ptr<Moments<T>> moments_;
   Belief<T> truth_, prior_;
-  T *draws_, *L_, *inverse_, *deviations_;
+  T *draws_, *L_, *inverse_, *deviations_, *increment_, *density_;
   Index first_step_ = 0, noise_version_ = -1;
 };
 

@@ -122,7 +122,7 @@ class SeriesWorker final : Guide<typename S::Scalar> {
   bool single_step(const Group<T>& group, Index k, const T* y) {
     GaussianFilter<S>& filter = parts_.filter;
     if (k > 0 || job_.start.snapshot)
-      filter.predict([&]() -> auto& { return timeline_.leaving(k - 1); });
+      filter.predict([&]() -> auto& { return timeline_.leaving(k - 1, y); });
     if (recorder_.wants_expectation())
       recorder_.expectation(group, k, filter.observe(timeline_.at(k)));
     filter.update(y, [&]() -> auto& { return timeline_.at(k); }, parts_.channel);

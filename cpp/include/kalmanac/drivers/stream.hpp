@@ -68,7 +68,7 @@ class FilterStream final : public Stream {
     Status status = check_update(y, model_.measurements, u, clock_.sample + advances, true);
     if (status == Status::ok) status = advances ? check_predict(nullptr, dt) : check_stamp(t);
     if (status != Status::ok) return status;
-    const Sample<double> from{clock_.sample, u_.data(), clock_.t, dt};
+    const Sample<double> from{clock_.sample, u_.data(), clock_.t, dt, false, y};
     const Sample<double> at{clock_.sample + advances, u,
                             stamped    ? t
                             : advances ? clock_.t + dt

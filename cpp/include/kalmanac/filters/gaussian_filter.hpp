@@ -91,6 +91,10 @@ class GaussianFilter {
     if (!take(y, channel)) return;
     const Observation<T>* fixed = moments_.fixed_observation;
     if (fixed) return absorb(y, *fixed, nullptr, channel, channel.gate);
+    if (moments_.signal) {
+      channel.nis = moments_.signal->account(y, at().step, channel.entries, likelihood, health);
+      return;
+    }
     const Observation<T>* observation = &observe_active(y, at());
     if (moments_.iterations > 1) observation = &iterate(y, at(), *observation, channel);
     absorb(y, *observation, observation->mean, channel, channel.gate);

@@ -4,6 +4,7 @@
 
 #include "kalmanac/core/status.hpp"
 #include "kalmanac/filters/belief.hpp"
+#include "kalmanac/filters/recursions.hpp"
 
 namespace kalmanac {
 
@@ -13,8 +14,9 @@ struct Sample {
   Index step = 0;  // counted from each lane's first step
   const T* u = nullptr;
   T t{};
-  T dt{};                  // to the next sample
-  bool unchecked = false;  // the caller will notice a NaN by itself
+  T dt{};                     // to the next sample
+  bool unchecked = false;     // the caller will notice a NaN by itself
+  const T* next_y = nullptr;  // a continuously observed signal is used on the way to its sample
 };
 
 // The run that each lane holds, and the index of its first sample in time-varying matrices.
@@ -76,6 +78,17 @@ class Guide {
   ~Guide() = default;
 };
 
+// A continuously observed signal has done its work during the transition, and leaves no update.
+template <class T>
+class Signal {
+ public:
+  // Reports the interval that ended at `step`, and returns its NIS.
+  virtual T account(const T* y, Index step, Entry<T>*, Likelihood<T>&, Health<T>&) = 0;
+
+ protected:
+  ~Signal() = default;
+};
+
 template <class T>
 class Moments {
  public:
@@ -100,6 +113,7 @@ class Moments {
   const Observation<T>* fixed_observation = nullptr;
   // Set by a model whose transition needs only the mean of the belief that `begin` was given.
   Guide<T>* own_guide = nullptr;
+  Signal<T>* signal = nullptr;
 
  protected:
   ~Moments() = default;

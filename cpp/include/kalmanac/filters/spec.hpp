@@ -6,7 +6,14 @@
 namespace kalmanac {
 
 // How a model's functions are turned into moments. Sampling asks only about single points.
-enum class Method : std::int32_t { tangent, sigma_points, sampling, particles, ensemble };
+enum class Method : std::int32_t {
+  tangent,
+  sigma_points,
+  sampling,
+  particles,
+  ensemble,
+  polynomial
+};
 
 // See SigmaLineariser.
 struct SigmaRule {

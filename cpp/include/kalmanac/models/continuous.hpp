@@ -6,16 +6,18 @@
 // transition like any other, for every form and for the smoother.
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include "kalmanac/integrators/adaptive.hpp"
 #include "kalmanac/integrators/runge_kutta.hpp"
 #include "kalmanac/models/discretiser.hpp"
 #include "kalmanac/models/nonlinear.hpp"
+#include "kalmanac/models/signal.hpp"
 
 namespace kalmanac {
 
-// A point z is m, then F, then Q, with no padding.
+// A point z is m, then F, then Q, with no padding, and then the tally of a signal if there is one.
 template <class T>
 class ContinuousMoments final : public NonlinearMoments<T> {
   using Needs = typename Lineariser<T>::Needs;
@@ -26,19 +28,44 @@ class ContinuousMoments final : public NonlinearMoments<T> {
       : NonlinearMoments<T>(spec, filter, kernels, memory),
         n_(spec.states),
         stride_(kernels.stride),
-        size_(n_ + 2 * n_ * n_),
+        moments_size_(n_ + 2 * n_ * n_),
+        size_(moments_size_ + (spec.observed_continuously && filter.method != Method::sampling
+                                   ? SignalFeedback<T>::tally_size(spec.measurements)
+                                   : 0)),
         rk4_steps_(filter.method == Method::sampling ? 1 : spec.substeps),
         stepper_(spec.integrator == Integrator::rk4 ? kClassicalRk4 : kDormandPrince, size_,
                  memory),
         discretiser_(n_, 1),
         plain_(static_cast<std::size_t>(size_)) {
     for (T** point : {&z_, &next_, &error_, &middle_, &half_}) *point = memory.take(size_);
-    for (T** matrix : {&A_, &start_root_, &product_, &P_, &inverse_})
+    for (T** matrix : {&A_, &start_root_, &product_, &P_, &inverse_, &density_})
       *matrix = memory.take((n_ + 1) * stride_);
     for (T** column : {&inside_, &drift_, &deviations_, &start_deviations_, &largest_mean_,
                        &largest_deviation_}) {
       *column = memory.take(stride_);
     }
+    if (size_ == moments_size_) return;
+    this->signal = &feedback_.emplace(spec, kernels, memory);
+    tally_rates_ = memory.take(size_ - moments_size_);
+    watched_ = Observation<T>::take(memory, spec.measurements, stride_);
+  }
+
+  void begin(const Runs<T>& runs, Belief<T>& prior) override {
+    NonlinearMoments<T>::begin(runs, prior);
+    if (feedback_) feedback_->forget();
+  }
+
+  // At one instant a signal's white noise has no variance to give, so this is h alone.
+  const Observation<T>& observation(const Belief<T>& belief, const Sample<T>& at,
+                                    Health<T>& health) override {
+    if (!feedback_) return NonlinearMoments<T>::observation(belief, at, health);
+    const int m = watched_.size;
+    this->call.prepare(at, health.live());
+    fill(watched_.R, m * m, T{});
+    start_at(belief);
+    watch(z_, watched_.R);
+    health.fail(undefined_h_, Status::h_not_finite);
+    return watched_;
   }
 
   const Transition<T>& transition(const Belief<T>& belief, const Sample<T>& from,
@@ -52,7 +79,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
         stepper_.step(rate, from.t + h * k, h, z_, next_, nullptr);
         std::swap(z_, next_);
       }
-      health.fail(undefined_, Status::f_not_finite);
+      diagnose(every_lane<T>(), health);
       health.fail(!is_plausible(), Status::integration_failed);
     } else {
       const auto attempt = [&](const T& elapsed, const T& h) {
@@ -66,7 +93,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
       const int order = integrator == Integrator::stiff ? 3 : 5;
       const Mask<T> stuck = integrate_adaptively(from.dt, health.live(), order, attempt,
                                                  [&](const Mask<T>& lanes) { accept(lanes); });
-      health.fail(stuck & undefined_, Status::f_not_finite);
+      diagnose(stuck, health);
       health.fail(stuck, Status::integration_failed);
     }
     return finish();
@@ -77,14 +104,33 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   const T* Q_of(const T* z) const { return z + n_ + n_ * n_; }
 
   void begin_interval(const Belief<T>& belief, const Sample<T>& from, Health<T>& health) {
-    undefined_ = Mask<T>{};
+    listening_ = feedback_ && feedback_->begin_interval(from, health);
     this->call.prepare(from, health.live());
     this->process_.refresh(from.step, belief.mean(), this->call, health);
+    if (feedback_) fill(tally_rates_, size_ - moments_size_, T{});
+    if (listening_) {
+      this->sensor_.refresh(from.step, belief.mean(), this->call, health);
+      copy(this->sensor_.matrix(), watched_.size * watched_.size, watched_.R);
+      ++watched_.noise_version;
+    }
+    start_at(belief);
+  }
+
+  void diagnose(const Mask<T>& troubled, Health<T>& health) {
+    health.fail(troubled & undefined_, Status::f_not_finite);
+    health.fail(troubled & undefined_h_, Status::h_not_finite);
+    if (feedback_) feedback_->end_interval(z_ + moments_size_, health);
+  }
+
+  void start_at(const Belief<T>& belief) {
+    undefined_ = undefined_h_ = Mask<T>{};
     this->kernels_.root(n_, belief.cov(), start_root_, this->work_);
     fill(z_, size_, T{});
     copy(belief.mean(), n_, z_);
+    copy(belief.mean(), n_, inside_);
     for (int i = 0; i < n_; ++i) z_[n_ + i * n_ + i] = splat<T>(1);
     measure_spread(z_);
+    if (feedback_) measure_covariance(z_);
     for (int i = 0; i < n_; ++i) {
       largest_mean_[i] = abs(z_[i]);
       largest_deviation_[i] = start_deviations_[i] = deviations_[i];
@@ -117,18 +163,30 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     }
   }
 
-  // The Cholesky factor of the covariance at z. A Runge-Kutta stage can leave that singular or
-  // slightly indefinite while A is still needed in every direction, so no pivot may be smaller than
-  // a finite-difference step.
-  const T* root_at(const T* z) {
-    T *S = this->scale_, *d = S + n_ * stride_;
+  // Sets P_, after `measure_spread`.
+  void measure_covariance(const T* z) {
     for (int j = 0; j < n_; ++j) {
       for (int i = j; i < n_; ++i) {
         T sum = Q_of(z)[j * n_ + i];
         for (int k = 0; k < n_; ++k) sum += product_[k * stride_ + i] * product_[k * stride_ + j];
-        P_[j * stride_ + i] = sum;
+        P_[j * stride_ + i] = P_[i * stride_ + j] = sum;
       }
     }
+  }
+
+  const T* scale_at(const Lineariser<T>& lineariser, const T* z) {
+    if (lineariser.needs == Needs::root) return root_at(z);
+    if (lineariser.needs != Needs::moments) return deviations_;
+    copy(inside_, n_, this->scale_);
+    for (int j = 0; j < n_; ++j) copy(P_ + j * stride_, n_, this->scale_ + (j + 1) * n_);
+    return this->scale_;
+  }
+
+  // The Cholesky factor of P_. A Runge-Kutta stage can leave that singular or slightly indefinite
+  // while A is still needed in every direction, so no pivot may be smaller than a finite-difference
+  // step.
+  const T* root_at(const T* z) {
+    T *S = this->scale_, *d = S + n_ * stride_;
     factor_ldl(n_, stride_, P_, S, d, inverse_);
     for (int j = 0; j < n_; ++j) {
       const T root = sqrt(d[j]), least = 1e-7 * max(abs(z[j]), 10 * deviations_[j]);
@@ -140,21 +198,49 @@ class ContinuousMoments final : public NonlinearMoments<T> {
 
   // Sets drift_, A_ and the noise density at z.
   void linearise(const T& t, const T* z) {
+    const ModelSpec& spec = this->spec_;
     const Needs needs = this->f_->needs;
-    if (needs != Needs::nothing) measure_spread(z);
+    if (listening_ || needs != Needs::nothing) measure_spread(z);
+    if (listening_ || needs == Needs::root || needs == Needs::moments) measure_covariance(z);
     copy(z, n_, inside_);
-    clip_state(this->spec_, inside_);
+    clip_state(spec, inside_);
     this->call.set_time(t);
-    this->f_->linearise(inside_, needs == Needs::root ? root_at(z) : deviations_, drift_, A_,
-                        nullptr, 0);
-    const Mask<T> defined = this->kernels_.finite(n_, drift_, A_);
-    T probe{};
-    for (int i = 0; i < n_; ++i) probe += z[i];
-    undefined_ = undefined_ | ((!defined) & (abs(probe) < 1e100));  // not merely a runaway trial
-    if (this->spec_.Q_function) this->call(this->spec_.Q_function, inside_, nullptr, P_, stride_);
+    this->f_->linearise(inside_, scale_at(*this->f_, z), drift_, A_, nullptr, 0);
+    undefined_ = undefined_ | ((!this->kernels_.finite(n_, drift_, A_)) & is_moderate(z));
+    if (spec.Q_function) this->call(spec.Q_function, inside_, nullptr, density_, stride_);
+    if (!listening_) return;
+    if (!spec.Q_function) copy(this->process_.matrix(), n_ * stride_, density_);
+    if (spec.R_function) {
+      this->call(spec.R_function, inside_, nullptr, watched_.R, watched_.size);
+      ++watched_.noise_version;
+    }
+    watch(z, nullptr);
+    feedback_->feed_back(watched_, inside_, P_, this->call, drift_, A_, density_, tally_rates_);
   }
 
-  const T* density() const { return this->spec_.Q_function ? P_ : this->process_.matrix(); }
+  // Sets the mean and H of watched_ at z, and adds the spread of h to `noise` unless that is null.
+  void watch(const T* z, T* noise) {
+    const int m = watched_.size;
+    if (Lineariser<T>* h = this->h_) {
+      h->linearise(inside_, scale_at(*h, z), watched_.mean, watched_.Ht, noise, m);
+      undefined_h_ = undefined_h_ | ((!this->is_defined(watched_)) & is_moderate(z));
+      ++watched_.matrix_version;
+    } else {
+      watched_.Ht = this->observation_.Ht;
+      this->kernels_.measure(n_, watched_.Ht, m, inside_, watched_.mean);
+    }
+  }
+
+  // Whether z is more than a trial that has run away.
+  Mask<T> is_moderate(const T* z) const {
+    T probe{};
+    for (int i = 0; i < n_; ++i) probe += z[i];
+    return abs(probe) < 1e100;
+  }
+
+  const T* density() const {
+    return listening_ || this->spec_.Q_function ? density_ : this->process_.matrix();
+  }
 
   // out = A M for the unpadded M
   void apply(const T* __restrict M, T* __restrict out) const {
@@ -173,6 +259,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     copy(drift_, n_, out);
     apply(F_of(z), F);
     apply(Q_of(z), Q);
+    if (feedback_) copy(tally_rates_, size_ - moments_size_, out + moments_size_);
     const T* Qc = density();
     for (int j = 0; j < n_; ++j) {
       for (int i = j; i < n_; ++i) {
@@ -224,6 +311,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     advance_linear(z, z, h * 0.5, middle_);
     linearise(t + h * 0.5, middle_);
     advance_linear(z, middle_, h, out);
+    for (int k = moments_size_; k < size_; ++k) out[k] = z[k] + h * tally_rates_[k - moments_size_];
   }
 
   // Two half steps, with their difference from one whole step as both error and correction.
@@ -254,12 +342,16 @@ class ContinuousMoments final : public NonlinearMoments<T> {
         compare(Q_of(error_)[j * n_ + i], deviation(i) * deviation(j));
       }
     }
+    for (int k = moments_size_; listening_ && k < size_; ++k) {
+      compare(error_[k], abs(next_[k]) + feedback_->tally_scale(k - moments_size_, watched_.R));
+    }
     return worst * (1 / this->spec_.rtol);
   }
 
   void accept(const Mask<T>& lanes) {
     copy_where(lanes, next_, size_, z_);
     undefined_ = undefined_ & !lanes;
+    undefined_h_ = undefined_h_ & !lanes;
     for (int i = 0; i < n_; ++i) {
       largest_mean_[i] = max(largest_mean_[i], abs(z_[i]));
       largest_deviation_[i] = max(largest_deviation_[i], only_where(lanes, deviations_[i]));
@@ -276,13 +368,16 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     return plausible;
   }
 
-  Mask<T> undefined_{};  // f was not finite since the last accepted step
-  int n_, stride_, size_, rk4_steps_;
+  Mask<T> undefined_{}, undefined_h_{};  // f or h was not finite since the last accepted step
+  std::optional<SignalFeedback<T>> feedback_;
+  Observation<T> watched_;
+  bool listening_ = false;
+  int n_, stride_, moments_size_, size_, rk4_steps_;
   RungeKutta<T> stepper_;
   Discretiser discretiser_;
   std::vector<double> plain_;
   T *z_, *next_, *error_, *middle_, *half_;
-  T *A_, *start_root_, *product_, *P_, *inverse_;
+  T *A_, *start_root_, *product_, *P_, *inverse_, *density_, *tally_rates_ = nullptr;
   T *inside_, *drift_, *deviations_, *start_deviations_, *largest_mean_, *largest_deviation_;
 };
 

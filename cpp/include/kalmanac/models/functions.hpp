@@ -12,7 +12,8 @@ class FunctionCaller {
       : spec_(spec), params_(memory.take(spec.parameters)), hidden_(memory.take(spec.states)) {}
 
   void begin(const Runs<T>& runs) {
-    if (spec_.parameters > 0) gather(spec_.params, runs, 0, spec_.parameters, 1, params_, 1, 0);
+    runs_ = runs;
+    if (spec_.parameters > 0) load_params(0);
   }
 
   // Fixes what the calls that follow share. Only `live` lanes need an answer.
@@ -21,6 +22,7 @@ class FunctionCaller {
     clock_[0] = sample.t;
     clock_[1] = sample.dt;
     live_ = live;
+    if (spec_.params.varies()) load_params(sample.step);
   }
 
   void set_time(const T& t) { clock_[0] = t; }
@@ -35,11 +37,16 @@ class FunctionCaller {
   }
 
  private:
+  [[gnu::noinline]] void load_params(Index step) {
+    gather(spec_.params, runs_, step, spec_.parameters, 1, params_, 1, 0);
+  }
+
   T clock_[2] = {};
   Mask<T> live_{};
   const ModelSpec& spec_;
   const T* u_ = nullptr;
   T *params_, *hidden_;
+  Runs<T> runs_;
 };
 
 }  // namespace kalmanac

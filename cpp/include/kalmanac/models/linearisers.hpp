@@ -2,7 +2,7 @@
 //
 //   g(x) ~ N(value + J (x - mean), spread).
 //
-// That is all in which the extended, unscented and central-difference filters differ.
+// That is all in which the Gaussian filters differ.
 #pragma once
 
 #include "kalmanac/diff/jacobian.hpp"
@@ -28,17 +28,19 @@ template <class T>
 class Lineariser {
  public:
   // What it must be told of the covariance.
-  enum class Needs { nothing, deviations, root };
+  enum class Needs { nothing, deviations, root, moments };
 
-  // `scale` is null, the deviations, or the lower triangular S with the mapping's stride. Only a
-  // lineariser that needs the root has a spread: it adds it to `noise`, unless that is null.
+  // `scale` is null; the deviations; the lower triangular S with the mapping's stride; or the mean,
+  // P and the mean's last correction, with no padding. One that `spreads` adds its spread to
+  // `noise`, unless that is null.
   virtual void linearise(const T* mean, const T* scale, T* value, T* J, T* noise,
                          int noise_stride) = 0;
 
   const Needs needs;
+  const bool spreads;
 
  protected:
-  explicit Lineariser(Needs what) : needs(what) {}
+  explicit Lineariser(Needs what, bool has_spread = false) : needs(what), spreads(has_spread) {}
   ~Lineariser() = default;
 };
 
@@ -101,7 +103,7 @@ class SigmaLineariser final : public Lineariser<T> {
  public:
   SigmaLineariser(const ModelSpec& spec, const SigmaRule& rule, const Mapping& mapping,
                   FunctionCaller<T>& call, Memory<T>& memory)
-      : Lineariser<T>(Lineariser<T>::Needs::root),
+      : Lineariser<T>(Lineariser<T>::Needs::root, true),
         spec_(spec),
         rule_(rule),
         mapping_(mapping),

@@ -19,7 +19,7 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
         spec_(spec),
         kernels_(kernels),
         work_(memory.take(work_size(kernels.n, kernels.stride))),
-        scale_(memory.take((kernels.n + 1) * kernels.stride)),
+        scale_(memory.take((kernels.n + 2) * kernels.stride)),
         process_(spec.Q, spec.Q_function, kernels.n, kernels.stride, Status::invalid_q, memory),
         step_(Transition<T>::take(memory, kernels.n, kernels.stride)),
         sensor_(spec.R, spec.R_function, spec.measurements, spec.measurements, Status::invalid_r,
@@ -27,9 +27,10 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
         observation_(Observation<T>::take(memory, spec.measurements, kernels.stride)),
         check_spread_(filter.sigma.may_be_indefinite) {
     const bool fixed = spec.H && !sensor_.varies() && spec.measurement_angles.count == 0;
-    if (fixed) this->fixed_observation = &observation_;
+    if (fixed && !spec.observed_continuously) this->fixed_observation = &observation_;
     observation_.sensor_noise = sensor_.matrix();
-    const bool autonomous = !spec.uses_time && spec.inputs == 0 && !process_.varies();
+    const bool autonomous =
+        !spec.uses_time && spec.inputs == 0 && !process_.varies() && !spec.params.varies();
     if (autonomous && filter.method == Method::tangent && !spec.f.value) this->own_guide = this;
     this->constrained = spec.lower || spec.state_angles.count > 0;
     this->iterations = spec.H ? 1 : filter.iterations;
@@ -69,8 +70,7 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
   const Transition<T>& transition(const Belief<T>& belief, const Sample<T>& from,
                                   Health<T>& health) override {
     const int n = kernels_.n, stride = kernels_.stride;
-    const bool spreads = f_->needs == Lineariser<T>::Needs::root;
-    const bool fresh_noise = spreads || process_.varies();
+    const bool fresh_noise = f_->spreads || process_.varies();
     call.prepare(from, health.live());
     if (fresh_noise) {
       process_.refresh(from.step, belief.mean(), call, health);
@@ -91,9 +91,8 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
   const Observation<T>& observation(const Belief<T>& belief, const Sample<T>& at,
                                     Health<T>& health) override {
     const int m = spec_.measurements;
-    const bool spreads = h_ && h_->needs == Lineariser<T>::Needs::root;
     call.prepare(at, health.live());
-    if (spreads || sensor_.varies()) {
+    if (rewrites_sensor_noise()) {
       sensor_.refresh(at.step, belief.mean(), call, health);
       copy(sensor_.matrix(), m * m, observation_.R);
       observation_.noise_version = ++version_;
@@ -101,7 +100,7 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
     if (h_) {
       h_->linearise(belief.mean(), scale_for(*h_, belief), observation_.mean, observation_.Ht,
                     observation_.R, m);
-      health.fail(!observation_is_finite(), Status::h_not_finite);
+      health.fail(!is_defined(observation_), Status::h_not_finite);
       if (check_spread_)
         health.fail(!sensor_.is_covariance(observation_.R), Status::negative_spread);
       observation_.matrix_version = ++version_;
@@ -125,11 +124,23 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
   }
 
  protected:
+  Mask<T> is_defined(const Observation<T>& observation) const {
+    T probe{};
+    for (int j = 0; j < observation.size; ++j) {
+      T sum = observation.mean[j];
+      for (int i = 0; i < kernels_.n; ++i) sum += observation.Ht[j * kernels_.stride + i];
+      probe += sum;
+    }
+    return is_finite(probe);
+  }
+
   const ModelSpec& spec_;
   const Kernels<T>& kernels_;
   T *work_, *scale_;
   Noise<T> process_;
   Transition<T> step_;
+  Noise<T> sensor_;
+  Observation<T> observation_;
   Lineariser<T>*f_ = nullptr, *h_ = nullptr;
   Index version_ = 0;
 
@@ -143,6 +154,10 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
     if (lineariser.needs == Lineariser<T>::Needs::nothing) return nullptr;
     if (lineariser.needs == Lineariser<T>::Needs::root) {
       kernels_.root(kernels_.n, belief.cov(), scale_, work_);
+    } else if (lineariser.needs == Lineariser<T>::Needs::moments) {
+      const int n = kernels_.n;
+      kernels_.moments(n, belief.data, scale_, scale_ + n, work_);
+      if (!lineariser.spreads) copy(belief.correction(), n, scale_ + n + n * n);
     } else {
       kernels_.variances(kernels_.n, belief.cov(), scale_);
       for (int i = 0; i < kernels_.n; ++i) scale_[i] = sqrt(scale_[i]);
@@ -150,15 +165,7 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
     return scale_;
   }
 
-  Mask<T> observation_is_finite() const {
-    T probe{};
-    for (int j = 0; j < observation_.size; ++j) {
-      T sum = observation_.mean[j];
-      for (int i = 0; i < kernels_.n; ++i) sum += observation_.Ht[j * kernels_.stride + i];
-      probe += sum;
-    }
-    return is_finite(probe);
-  }
+  bool rewrites_sensor_noise() const { return sensor_.varies() || (h_ && h_->spreads); }
 
   // A lane that sits the update out still goes through its arithmetic, so it must hold no NaN.
   void silence(const Mask<T>& lanes) {
@@ -166,14 +173,11 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
     for (int j = 0; h_ && j < m * kernels_.stride; ++j) {
       observation_.Ht[j] = only_where(!lanes, observation_.Ht[j]);
     }
-    const bool rewritten = sensor_.varies() || (h_ && h_->needs == Lineariser<T>::Needs::root);
-    for (int j = 0; rewritten && j < m * m; ++j) {
+    for (int j = 0; rewrites_sensor_noise() && j < m * m; ++j) {
       observation_.R[j] = select(lanes, splat<T>(j % (m + 1) == 0), observation_.R[j]);
     }
   }
 
-  Noise<T> sensor_;
-  Observation<T> observation_;
   const T* mean_ = nullptr;
   bool check_spread_;
 };

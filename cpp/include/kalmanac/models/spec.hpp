@@ -35,9 +35,38 @@ struct Function {
   explicit operator bool() const { return code != nullptr; }
 };
 
+// A monomial as one of its states times the rest, which is a monomial of the degree below.
+struct Factor {
+  int state, rest;
+};
+
+struct TermRange {
+  int output, first, last;
+};
+
+struct HermiteDegree {
+  int monomials;
+  const Factor* factors;  // for each monomial, as many as its degree
+  int outputs;            // that have terms of this degree
+  const TermRange* ranges;
+};
+
+// The terms of a polynomial from degree 2 up; see PolynomialLineariser.
+struct PolynomialSpread {
+  Function whole;  // the lower triangle, by columns; if set, the rest is not
+  Function coefficients;
+  int count = 0;
+  const int* monomial = nullptr;  // of each term, among those of its degree
+  int degrees = 0;
+  const HermiteDegree* degree = nullptr;
+
+  bool present() const { return whole || coefficients; }
+};
+
 // Without `value`, `jacobian` writes the value too. That of h is written transposed.
 struct DifferentiableFunction {
   Function value, jacobian;
+  PolynomialSpread spread = {};
 
   explicit operator bool() const { return value || jacobian; }
 };
@@ -69,6 +98,9 @@ struct ModelSpec {
   double rtol = 1e-8;
   bool uses_time = false;
   bool continuous = false;
+  // R is then a spectral density, and a row of y is the signal's increment since the last sample.
+  bool observed_continuously = false;
+  Function signal;     // dy/dt as a function of time, in place of the increments
   bool exact = false;  // R may be singular
   bool transition_uses_input = false;
   bool observation_uses_input = false;

@@ -1,0 +1,62 @@
+"""The Kalman-Bucy filter."""
+
+from typing import Any, cast
+
+from ..drivers._setup import Setup
+from ..models._linear import LinearModel
+from ..models._nonlinear import as_integration
+from ._gaussian import GaussianFilter
+from ._steady_state import SteadyState, solve_continuous_steady_state, solve_steady_state
+
+
+class KalmanBucyFilter(GaussianFilter):
+    """The exact filter of a `LinearModel.continuous` whose signal is observed continuously.
+
+    The model has `R_density`, and y is the signal's increments or a function of time. If the model
+    has `R` instead, its measurements are discrete and this is `KalmanFilter`, whose `form`, `gate`
+    and `lag` it takes.
+
+    Args:
+        integrator, rtol: As for `ContinuousModel`. A very precise signal makes the equations stiff.
+    """
+
+    __slots__ = ()
+
+    def __init__(
+        self,
+        model: LinearModel,
+        form: str = "ud",
+        *,
+        integrator: str = "adaptive",
+        rtol: float | None = None,
+        gate: float | None = None,
+        lag: int = 0,
+    ) -> None:
+        if not isinstance(model, LinearModel):
+            raise TypeError(
+                f"model is a {type(model).__name__}; expected a LinearModel.continuous. "
+                "A nonlinear model takes BilinearFilter, PolynomialFilter or ExtendedKalmanFilter"
+            )
+        if not model.is_continuous:
+            raise ValueError("the model is discrete; expected LinearModel.continuous")
+        options = as_integration(integrator, rtol)
+        settings = {"integration": tuple(options.items())}
+        super().__init__(Setup(model, form, gate, "tangent", settings), lag, options)
+
+    @property
+    def model(self) -> LinearModel:
+        return cast(LinearModel, self._setup.model)
+
+    def steady_state(self, dt: Any = None) -> SteadyState:
+        """The gain and covariance that the filter settles to when the signal has no gaps.
+
+        The gain multiplies the innovation's increment, and `innovation_cov` is that increment's
+        spectral density. `dt` is for discrete measurements, as in `KalmanFilter`.
+        """
+        if not self.model._observed_continuously:
+            return solve_steady_state(self.model.discretise(dt))
+        if dt is not None:
+            raise ValueError(
+                "dt was given, but a continuously observed model does not depend on it"
+            )
+        return solve_continuous_steady_state(self.model)
