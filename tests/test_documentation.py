@@ -89,4 +89,18 @@ def test_daily_temperature_simulated(run_example):
 def test_daily_temperature_measured(run_example, data_folder):
     printed = run_example("daily_temperature.py", data_folder / "melbourne_min_temp.csv")
     bilinear, fitted, plain, yesterday = numbers(r"RMSE (\S+)", printed)
-    assert bilinear < 1.01 * fitted < plain < yesterday
+    assert bilinear < 1.01 * fitted < 0.9 * min(plain, yesterday)
+
+
+def test_lorenz_study(run_example):
+    """Against a table of 500 runs from an independent program, whose errors are twice these."""
+    rows = re.findall(
+        r"^  (?:extended|bilinear|polynomial) +(\S+) ± (\S+) .*   (\d+)",
+        run_example("lorenz_study.py", 2000),
+        re.M,
+    )
+    table = [0.5408, 0.5405, 0.5404, 4.74, 3.63, 3.55, 3.60, 2.36, 2.18, 10.25, 7.49, 5.72]
+    diverged = [0, 0, 0, 0, 0, 0, 39, 1, 0, 220, 51, 21]
+    for (rmse, stderr, lost), expected, count in zip(rows, table, diverged, strict=True):
+        assert abs(float(rmse) - expected) < 3 * 5**0.5 * float(stderr)
+        assert abs(int(lost) / 4 - count) < 3 * (1.25 * count + 1) ** 0.5

@@ -37,6 +37,10 @@ Number* data_of(const py::dict& arrays, const char* name) {
   return const_cast<Number*>(py::reinterpret_borrow<Array>(arrays[name]).data());
 }
 
+inline IndexList indices_of(const py::dict& parts, const char* name) {
+  return {data_of<const int>(parts, name), static_cast<int>(py::len(parts[name]))};
+}
+
 // An array of shape (runs or 1, steps or 1, entries), with any strides.
 inline Source source_of(const py::dict& arrays, const char* name) {
   if (!has(arrays, name)) return {};
@@ -57,5 +61,6 @@ Positions<Number, Count> positions_of(const py::dict& arrays) {
 void bind_models(py::module_& module);
 void bind_drivers(py::module_& module);
 void bind_stream(py::module_& module);
+void bind_studies(py::module_& module);
 
 }  // namespace kalmanac::bindings

@@ -1,42 +1,12 @@
-// Whole-log calls. They run without the GIL, taking it now and then for Ctrl-C and progress.
-#include <optional>
-
-#include "callbacks.hpp"
+// Whole-log calls.
+#include "execution.hpp"
 
 namespace kalmanac::bindings {
 namespace {
 
-Log log_of(const py::dict& log) {
-  return {log["runs"].cast<Index>(), log["steps"].cast<Index>(),
-          source_of(log, "y"),       source_of(log, "u"),
-          source_of(log, "t"),       data_of<const Index>(log, "lengths")};
-}
-
 Verdicts verdicts_of(const py::dict& out) {
   return {reinterpret_cast<Status*>(data_of<std::int32_t>(out, "status")),
           data_of<Index>(out, "sample")};
-}
-
-template <class Work>
-void execute(Execution& execution, int threads, py::handle progress, Work work) {
-  std::optional<py::error_already_set> interruption;
-  execution.threads = threads;
-  execution.poll = [&](double share) {
-    const py::gil_scoped_acquire gil;
-    try {
-      if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-      progress(share);
-    } catch (py::error_already_set& error) {
-      interruption = std::move(error);
-    }
-    return !interruption && !callback_failed();
-  };
-  {
-    const py::gil_scoped_release no_gil;
-    work();
-  }
-  rethrow_from_callback();
-  if (interruption) throw *interruption;
 }
 
 void run_series(py::handle capsule, const Held<ModelSpec>& model, const Held<FilterSpec>& filter,

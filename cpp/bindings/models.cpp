@@ -4,10 +4,6 @@
 namespace kalmanac::bindings {
 namespace {
 
-IndexList indices_of(const py::dict& parts, const char* name) {
-  return {data_of<const int>(parts, name), static_cast<int>(py::len(parts[name]))};
-}
-
 // The tables are arrays of int, with a row for each Factor or TermRange.
 PolynomialSpread spread_of(const py::dict& parts, Function code, py::list& owner) {
   if (!has(parts, "degrees")) return {code, {}};
@@ -93,6 +89,7 @@ Held<FilterSpec> make_filter(const py::dict& parts) {
   read("may_be_indefinite", spec.sigma.may_be_indefinite);
   read("members", spec.members);
   read("seed", spec.seed);
+  read("first_run", spec.first_run);
   read("resample_below", spec.resample_below);
   return {spec, parts};
 }

@@ -31,6 +31,7 @@ PYBIND11_MODULE(_core, module) {
   bind_models(module);
   bind_drivers(module);
   bind_stream(module);
+  bind_studies(module);
 }
 
 }  // namespace kalmanac::bindings

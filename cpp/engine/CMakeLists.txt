@@ -26,7 +26,7 @@ set_source_files_properties(${kernel_sources} PROPERTIES COMPILE_OPTIONS "${kern
 function(add_engine isa)
   set(module _engine_${isa})
   python_add_library(${module} MODULE WITH_SOABI
-                     ${kernel_sources} models.cpp single.cpp batch.cpp ensembles.cpp module.cpp)
+                     ${kernel_sources} models.cpp single.cpp lanes.cpp module.cpp)
   target_link_libraries(${module} PRIVATE kalmanac_headers)
   target_compile_options(${module} PRIVATE ${engine_flags} ${ARGN})
   target_compile_definitions(${module} PRIVATE KALMANAC_MODULE=${module} EIGEN_DONT_VECTORIZE)

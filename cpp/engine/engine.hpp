@@ -4,7 +4,7 @@
 // instruction sets, and the baseline path would end up running AVX-512 code.
 #pragma once
 
-#include "kalmanac/drivers/jobs.hpp"
+#include "kalmanac/studies/job.hpp"
 
 namespace kalmanac {
 
@@ -13,6 +13,7 @@ struct Engine {
   void (*run_series)(const ModelSpec&, const FilterSpec&, const SeriesJob&, bool in_lanes);
   Stream* (*open_stream)(const ModelSpec&, const FilterSpec&, int lag);  // the caller deletes it
   void (*simulate)(const ModelSpec&, const SimulationJob&);
+  void (*run_study)(const ModelSpec& truth, const StudyJob&);
   // Writes the row-major F, B and Q of run `run` and step `step` over the interval dt.
   void (*discretise)(const ModelSpec&, Index run, Index step, double dt, double* F, double* B,
                      double* Q);

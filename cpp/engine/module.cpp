@@ -13,6 +13,7 @@ PyMODINIT_FUNC KALMANAC_INIT(KALMANAC_MODULE)() {
                                  target::run_series,
                                  target::open_stream,
                                  target::simulate,
+                                 target::run_study,
                                  target::discretise};
   static PyModuleDef definition{
       PyModuleDef_HEAD_INIT, "engine", nullptr, -1, nullptr, nullptr, nullptr, nullptr, nullptr};

@@ -38,6 +38,7 @@ void run_batch(const ModelSpec&, const FilterSpec&, const SeriesJob&);
 void run_ensemble_series(const ModelSpec&, const FilterSpec&, const SeriesJob&);
 Stream* open_ensemble_stream(const ModelSpec&, const FilterSpec&);
 void simulate(const ModelSpec&, const SimulationJob&);
+void run_study(const ModelSpec&, const StudyJob&);
 void discretise(const ModelSpec&, Index run, Index step, double dt, double* F, double* B,
                 double* Q);
 

@@ -19,14 +19,19 @@ from .results._forecast import Forecast
 from .results._gaussian import Gaussian, State
 from .results._simulation import Simulation
 from .storage._files import load, save
+from .studies._monte_carlo import monte_carlo
+from .studies._scores import Average, Difference, Scores
+from .studies._study import Replay, Study
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Average",
     "BilinearFilter",
     "CentralDifferenceFilter",
     "ContinuousModel",
     "Diagnostics",
+    "Difference",
     "EnsembleKalmanFilter",
     "Estimate",
     "ExtendedKalmanFilter",
@@ -39,14 +44,18 @@ __all__ = [
     "NumericalError",
     "ParticleFilter",
     "PolynomialFilter",
+    "Replay",
+    "Scores",
     "Simulation",
     "State",
     "SteadyState",
+    "Study",
     "TracingWarning",
     "UnscentedKalmanFilter",
     "instruction_set",
     "kinematic",
     "load",
+    "monte_carlo",
     "per_run",
     "plants",
     "save",

@@ -49,6 +49,15 @@ def simulate(
     progress: Callable[[float], None],
     /,
 ) -> None: ...
+def run_study(
+    engine: object,
+    truth: ModelSpec,
+    parts: _Parts,
+    threads: int,
+    progress: Callable[[float], None],
+    /,
+) -> None: ...
+def parameter_draws(seed: int, first: int, runs: int, columns: int, /) -> _Floats: ...
 def open_stream(
     stream: Stream,
     engine: object,

@@ -11,11 +11,22 @@ from ..core._progress import Progress
 from ..core._resources import require_memory
 from ..models._base import StateSpaceModel
 from ..results._simulation import Simulation
-from ._log import count_inputs, read_log
+from ._log import Log, count_inputs, read_log
 from ._series import empty_verdicts, judge
 from ._setup import as_seed, as_threads
 
 _COUNTER_LIMIT = 2**32  # the generator's counter gives runs and steps 32 bits each
+
+
+def read_simulation(model: StateSpaceModel, steps: Any, runs: Any, u: Any, t: Any) -> Log:
+    if isinstance(model.P0, str):
+        raise ValueError(
+            'P0 is "diffuse", which cannot be drawn from; use model.replace(P0=0) to start at x0'
+        )
+    steps = None if steps is None else as_count("steps", steps, most=_COUNTER_LIMIT)
+    runs = None if runs is None else as_count("runs", runs, most=_COUNTER_LIMIT)
+    model._require_unchanged()
+    return read_log(model, u=u, t=t, steps=steps, runs=runs)
 
 
 def simulate(
@@ -28,16 +39,9 @@ def simulate(
     threads: Any,
     progress: bool,
 ) -> Simulation:
-    if isinstance(model.P0, str):
-        raise ValueError(
-            'P0 is "diffuse", which cannot be drawn from; use model.replace(P0=0) to start at x0'
-        )
-    steps = None if steps is None else as_count("steps", steps, most=_COUNTER_LIMIT)
-    runs = None if runs is None else as_count("runs", runs, most=_COUNTER_LIMIT)
     seed, threads = as_seed(seed), as_threads(threads, model)
     model = model._for_inputs(count_inputs(u))
-    model._require_unchanged()
-    log = read_log(model, u=u, t=t, steps=steps, runs=runs)
+    log = read_simulation(model, steps, runs, u, t)
     n, m = model.n_states, model.n_measurements
     require_memory(
         8 * log.runs * log.steps * (n + m),

@@ -86,6 +86,9 @@ class Filter(StreamingFilter):
         )
         return Estimate(outcome, setup, log, smooth)
 
+    def _study_setup(self, seed: int) -> Setup:
+        return self._setup
+
     def _arguments(self) -> dict[str, Any]:
         return self._options | {"gate": self.gate}
 

@@ -1,5 +1,6 @@
 """Filters that carry a sample of states."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ._base import Filter
 
 
 class SampleFilter(Filter):
-    __slots__ = ()
+    __slots__ = ("_seeded",)
 
     def __init__(
         self, model: StateSpaceModel, method: str, gate: float | None, options: dict[str, Any]
@@ -26,6 +27,7 @@ class SampleFilter(Filter):
         draws = (max(n, m) + 1) // 2 * getattr(model, "_settings", {}).get("substeps", 1)
         size = as_count(name, options[name], least=2, most=2**32 // draws - 64)
         require_memory(8 * size * (4 * n + 2 * m + 4), f"{name}={size}", "choose fewer")
+        self._seeded = options["seed"] is not None
         options = options | {name: size, "seed": as_seed(options["seed"])}
         super().__init__(
             Setup(model, "sqrt", gate, method, options | {"members": size}), 0, options
@@ -35,6 +37,11 @@ class SampleFilter(Filter):
     def seed(self) -> int:
         """The seed in use; without one given, a fresh one."""
         return int(self._options["seed"])
+
+    def _study_setup(self, seed: int) -> Setup:
+        """Without a seed of its own it takes the study's, so that the study can be repeated."""
+        setup = self._setup
+        return setup if self._seeded else replace(setup, settings=setup.settings | {"seed": seed})
 
     def _sample(self) -> Floats:
         """A row for each member: its state, then its weight."""

@@ -8,7 +8,15 @@ import numpy as np
 from .. import _core
 from ..core._arrays import Floats, Immutable
 from ..core._times import TIME_UNITS, as_interval
-from ._coefficients import Coefficient, aligned, as_covariance, as_matrix, common_runs, derived
+from ._coefficients import (
+    Coefficient,
+    PerRun,
+    aligned,
+    as_covariance,
+    as_matrix,
+    common_runs,
+    derived,
+)
 
 if TYPE_CHECKING:
     from ..results._simulation import Simulation
@@ -142,6 +150,19 @@ class StateSpaceModel(Immutable):
         if singular and self._observed_continuously:
             raise ValueError("R_density is singular; expected noise in every part of the signal")
         return noise, singular
+
+    def _of_run(self, run: int) -> Self:
+        def pick(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: pick(entry) for name, entry in value.items()}
+            return value.values[run] if isinstance(value, PerRun) else value
+
+        if self._runs is None:
+            return self
+        return self._rebuilt(pick(self._arguments()))._for_inputs(self._inputs)
+
+    def _angle_states(self) -> list[int]:
+        return []
 
     def _rebuilt(self, arguments: dict[str, Any]) -> Self:
         return type(self)(**arguments)

@@ -242,6 +242,9 @@ class Model(StateSpaceModel):
             )
         self._set(_angles=positions)
 
+    def _angle_states(self) -> list[int]:
+        return list(self._angles["angles"])
+
     def _signature_of(self, name: str, function: Any) -> Signature:
         has_step = name[0] in "fQ" and not self.is_continuous
         return read_signature(

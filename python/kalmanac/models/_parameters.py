@@ -64,6 +64,11 @@ class ParameterTable:
         self.first_row: Floats = rows[0]
         self.coefficient = Coefficient("params", rows[:, None, :, None], runs is not None)
 
+    def columns(self, name: str) -> slice:
+        sizes = [math.prod(shape) for shape in self.shapes.values()]
+        at = list(self.shapes).index(name)
+        return slice(sum(sizes[:at]), sum(sizes[: at + 1]))
+
     def unpack(self, row: Any) -> Parameters:
         values, first = {}, 0
         for name, shape in self.shapes.items():

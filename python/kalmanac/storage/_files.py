@@ -6,6 +6,7 @@ import os
 import secrets
 import shutil
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,17 @@ def save(obj: Any, path: str | os.PathLike[str]) -> None:
     replaced all at once, so a save that fails leaves the old one whole.
     """
     arrays: dict[str, Any] = {}
-    header = {"kalmanac": FORMAT, "object": encode(obj, arrays)}
-    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    write_file(path, encode(obj, arrays), arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote. A filter carries on its stream with the same numbers."""
+    return read_file(path, decode)
+
+
+def write_file(path: str | os.PathLike[str], record: Any, arrays: dict[str, Any]) -> None:
+    header = {"kalmanac": FORMAT, "object": record}
+    arrays = arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save {path}: there is no folder {target.parent}")
@@ -42,15 +52,14 @@ def save(obj: Any, path: str | os.PathLike[str]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote. A filter carries on its stream with the same numbers."""
+def read_file(path: str | os.PathLike[str], interpret: Callable[[Any, Any], Any]) -> Any:
     with open(path, "rb") as file:
         try:
             arrays = _read_arrays(file)
             header = json.loads(arrays["header"].tobytes())
             version = header["kalmanac"]
             if version == FORMAT:
-                return decode(header["object"], arrays)
+                return interpret(header["object"], arrays)
             newer = version > FORMAT
         except Exception as error:
             raise ValueError(f"{path} is damaged, or is not a Kalmanac file ({error!r})") from error

@@ -68,6 +68,16 @@ class Graph:
         with np.errstate(all="ignore"):
             return np.array(self.run({**leaves, "constant": self.constants}, compute), dtype=float)
 
+    def evaluate_many(self, leaves: Mapping[str, Any], shape: tuple[int, ...]) -> Floats:
+        """For leaves whose entries broadcast to `shape`. The outputs are on a last axis."""
+
+        def apply(operation: str, *operands: Any) -> Any:
+            return np.asarray(getattr(np, operation)(*operands), dtype=float)
+
+        with np.errstate(all="ignore"):
+            outputs = self.run({**leaves, "constant": self.constants}, apply)
+        return np.stack([np.broadcast_to(output, shape) for output in outputs], axis=-1)
+
     def is_well_formed(self, sizes: Mapping[str, int]) -> bool:
         sizes = {**sizes, "clock": 2, "constant": len(self.constants)}
         for position, (operation, operands) in enumerate(self.nodes):

@@ -165,6 +165,14 @@ class Timeline {
     return sample_;
   }
 
+  // For a stretch, which looks for NaN at its end.
+  const Sample<T>& leaving_unchecked(Index step) {
+    if (model_.uses_time || model_.inputs > 0) hurried_ = leaving(step);
+    hurried_.step = step;
+    hurried_.unchecked = true;
+    return hurried_;
+  }
+
  private:
   const ModelSpec& model_;
   const Log& log_;
@@ -172,7 +180,7 @@ class Timeline {
   T *u_, *start_u_;
   T origin_{};
   Index lead_ = 0;
-  Sample<T> sample_;
+  Sample<T> sample_, hurried_;
 };
 
 }  // namespace kalmanac

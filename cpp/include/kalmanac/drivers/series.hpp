@@ -64,7 +64,9 @@ class SeriesWorker final : Guide<typename S::Scalar> {
       for (const Index end = k + count; k < end;) {
         T observed{};
         const bool eligible = longest > 0 && k > 0 && parts_.filter.ordinary(parts_.channel);
-        const int whole = eligible ? count_whole_rows(y, static_cast<int>(end - k), observed) : 0;
+        const int whole =
+            eligible ? parts_.filter.count_whole_rows(y, m, static_cast<int>(end - k), observed)
+                     : 0;
         const bool done = whole > 0 && stretch(group, k, whole, y, observed);
         for (int i = 0; !done && i < std::max(whole, 1); ++i) {
           if (!single_step(group, k + i, y + i * m)) return false;
@@ -81,23 +83,6 @@ class SeriesWorker final : Guide<typename S::Scalar> {
     return true;
   }
 
-  // How many rows come before the first that some lane has only part of.
-  int count_whole_rows(const T* y, int count, T& observed) const {
-    const int m = model_.measurements;
-    const Mask<T> live = parts_.filter.health.live();
-    T rows{};
-    int k = 0;
-    for (; k < count; ++k, y += m) {
-      const Mask<T> empty = is_nan(y[0]);
-      Mask<T> differs{};
-      for (int j = 1; j < m; ++j) differs = differs | (is_nan(y[j]) ^ empty);
-      if (any(differs & live)) break;
-      rows += only_where(!empty, splat<T>(1));
-    }
-    observed = rows * m;
-    return k;
-  }
-
   bool stretch(const Group<T>& group, Index first, int count, const T* y, const T& observed) {
     Steps<T> steps;
     steps.count = count;
@@ -111,12 +96,8 @@ class SeriesWorker final : Guide<typename S::Scalar> {
   }
 
   const Transition<T>& transition(int i) override {
-    GaussianFilter<S>& filter = parts_.filter;
-    const Index step = stretch_start_ + i - 1;
-    if (model_.uses_time || model_.inputs > 0) leaving_ = timeline_.leaving(step);
-    leaving_.step = step;
-    leaving_.unchecked = true;
-    return parts_.moments->transition(filter.belief, leaving_, filter.health);
+    const Sample<T>& from = timeline_.leaving_unchecked(stretch_start_ + i - 1);
+    return parts_.moments->transition(parts_.filter.belief, from, parts_.filter.health);
   }
 
   bool single_step(const Group<T>& group, Index k, const T* y) {
@@ -176,7 +157,6 @@ class SeriesWorker final : Guide<typename S::Scalar> {
   History<T> history_;
   Belief<T> smoothed_;
   T* y_;
-  Sample<T> leaving_;
   Index stretch_start_ = 0;
   int failures_ = 0;
 };

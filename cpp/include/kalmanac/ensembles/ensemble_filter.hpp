@@ -45,6 +45,7 @@ class EnsembleFilter {
     fill(runs.first_step, kLanes<T>, first_step);
     first_step_ = first_step;
     sampler_.begin(runs);
+    sampler_.random.run += static_cast<std::uint64_t>(spec_.first_run);
     status_ = Status::ok;
     now_.loglik = now_.updates = 0;
     weigh_equally();

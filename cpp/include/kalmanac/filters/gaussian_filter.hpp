@@ -110,6 +110,21 @@ class GaussianFilter {
            !moments_.constrained;
   }
 
+  // How many of `count` rows of m entries come before the first that some lane has only part of.
+  int count_whole_rows(const T* y, int m, int count, T& observed) const {
+    T rows{};
+    int k = 0;
+    for (; k < count; ++k, y += m) {
+      const Mask<T> empty = is_nan(y[0]);
+      Mask<T> differs{};
+      for (int j = 1; j < m; ++j) differs = differs | (is_nan(y[j]) ^ empty);
+      if (any(differs & health.live())) break;
+      rows += only_where(!empty, splat<T>(1));
+    }
+    observed = rows * m;
+    return k;
+  }
+
   // Predicts and updates for each of `steps.count` rows of y, which must be complete or empty in
   // every lane; `observed` counts their entries. It does not look for trouble on the way. If it
   // finds any at the end it undoes them all and returns false, and single steps will say more.

@@ -32,6 +32,7 @@ struct FilterSpec {
   SigmaRule sigma = {};
   Index members = 0;  // of an ensemble
   std::uint64_t seed = 0;
+  Index first_run = 0;          // run 0 gets the draws of this one
   double resample_below = 0.5;  // an effective share of the particles
 };
 

@@ -31,7 +31,10 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
     observation_.sensor_noise = sensor_.matrix();
     const bool autonomous =
         !spec.uses_time && spec.inputs == 0 && !process_.varies() && !spec.params.varies();
-    if (autonomous && filter.method == Method::tangent && !spec.f.value) this->own_guide = this;
+    const bool one_call = filter.method == Method::sampling
+                              ? !spec.f.value.calls_back
+                              : filter.method == Method::tangent && !spec.f.value;
+    if (autonomous && one_call && !spec.continuous) this->own_guide = this;
     this->constrained = spec.lower || spec.state_angles.count > 0;
     this->iterations = spec.H ? 1 : filter.iterations;
   }
@@ -146,7 +149,8 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
 
  private:
   const Transition<T>& transition(int) final {
-    call(spec_.f.jacobian, mean_, step_.mean, step_.F, kernels_.stride);
+    call(spec_.f.value ? spec_.f.value : spec_.f.jacobian, mean_, step_.mean, step_.F,
+         kernels_.stride);
     return step_;
   }
 

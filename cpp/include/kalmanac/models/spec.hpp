@@ -12,13 +12,14 @@ struct Source {
   Index step_stride = 0;
   Index entry_stride = 1;
   Index steps = 1;
+  Index first_run = 0;  // that `data` holds
 
   explicit operator bool() const { return data != nullptr; }
   bool varies() const { return step_stride != 0; }
 
   // A step past the end gives the last one; only lanes that have finished ask for it.
   const double* at(Index run, Index step) const {
-    return data + run * run_stride + (step < steps ? step : steps - 1) * step_stride;
+    return data + (run - first_run) * run_stride + (step < steps ? step : steps - 1) * step_stride;
   }
 };
 

@@ -2,6 +2,9 @@
 // Nothing is carried between draws, so no result depends on how runs are shared out.
 #pragma once
 
+#include <algorithm>
+
+#include "kalmanac/core/memory.hpp"
 #include "kalmanac/random/philox.hpp"
 
 namespace kalmanac {
@@ -14,20 +17,23 @@ enum class RandomStream : std::uint32_t {
   member_prior = 3,
   member_process = 4,
   member_measurement = 5,
-  resampling = 6
+  resampling = 6,
+  dropout = 7,
+  parameters = 8
 };
 
 namespace detail {
 
 // log(x) for a positive normal x = 2^e f, from log f = 2 atanh((f - 1) / (f + 1)).
 template <class T>
-T log_positive(T x) {
+KALMANAC_INLINE T log_positive(T x) {
   constexpr std::uint64_t kRootHalf = 0x3FE6A09E667F3BCDu, kOne = 0x3FF0000000000000u;
   const Bits<T> power = (bit_cast<Bits<T>>(x) + (kOne - kRootHalf)) >> 52;
   const T f = bit_cast<T>(bit_cast<Bits<T>>(x) + kOne - (power << 52));  // within sqrt(2) of 1
   const T e = bit_cast<T>(power | 0x4330000000000000u) - (0x1p52 + 1023);
   const T z = (f - 1) / (f + 1), w = z * z;
   T series = splat<T>(1.0 / 19);
+#pragma GCC unroll 9
   for (int k = 17; k >= 1; k -= 2) series = series * w + 1.0 / k;
   return e * 0.6931471805599453094 + 2 * z * series;
 }
@@ -42,17 +48,27 @@ T exp_negative(T x) {
   return select(x < -690, T{}, series * bit_cast<T>(bit_cast<Bits<T>>(shifted) << 52));
 }
 
+constexpr double alternating_reciprocal_factorial(int k) {
+  return k < 2 ? 1 : -alternating_reciprocal_factorial(k - 2) / (k * (k - 1));
+}
+
+// The Taylor series of cos(x) if Last is even, and of sin(x) / x if it is odd, in w = x^2.
+template <int Last, int K = Last % 2, class T>
+KALMANAC_INLINE T taylor(const T& w) {
+  constexpr double kTerm = alternating_reciprocal_factorial(K);
+  if constexpr (K == Last) {
+    return splat<T>(kTerm);
+  } else {
+    return taylor<Last, K + 2>(w) * w + kTerm;
+  }
+}
+
 // The cosine and sine of 2 pi turn, for a turn that is not negative.
 template <class T>
-void unit_vector(T turn, T& cosine, T& sine) {
+KALMANAC_INLINE void unit_vector(T turn, T& cosine, T& sine) {
   const T shifted = 4 * turn + 0x1p52;  // its low bits are the nearest quadrant
   const T angle = (4 * turn - (shifted - 0x1p52)) * 1.5707963267948966192, w = angle * angle;
-  T c = splat<T>(1), s = splat<T>(1);
-  for (int k = 16; k >= 2; k -= 2) {
-    c = 1 - c * (w * (1.0 / (k * (k - 1))));
-    s = 1 - s * (w * (1.0 / (k * (k + 1))));
-  }
-  s *= angle;
+  const T c = taylor<16>(w), s = taylor<15>(w) * angle;
   const Bits<T> quadrant = bit_cast<Bits<T>>(shifted);
   const Mask<T> odd = bit_cast<T>((quadrant & 1) << 62) != 0;
   cosine = bit_cast<T>(bit_cast<Bits<T>>(select(odd, s, c)) ^ ((quadrant + 1) >> 1 << 63));
@@ -61,37 +77,101 @@ void unit_vector(T turn, T& cosine, T& sine) {
 
 }  // namespace detail
 
+// The midpoint of one of 2^Count equal parts of (0, 1).
+template <class T, int Count>
+KALMANAC_INLINE T uniform(const Bits<T>& bits) {
+  constexpr double kHalf = 0.5 / static_cast<double>(std::uint64_t{1} << Count);
+  return bit_cast<T>(bits << (52 - Count) | 0x3FF0000000000000u) - (1 - kHalf);
+}
+
+// Turns pairs of uniforms into pairs of standard normals. Short loops overlap better than one long.
+template <class T>
+KALMANAC_INLINE void box_muller(int pairs, T* __restrict draws) {
+  for (int i = 0; i < pairs; ++i) draws[2 * i] = -2 * detail::log_positive(draws[2 * i]);
+  for (int i = 0; i < pairs; ++i) {
+    const T radius = sqrt(draws[2 * i]);
+    T cosine, sine;
+    detail::unit_vector(draws[2 * i + 1], cosine, sine);
+    draws[2 * i] = radius * cosine;
+    draws[2 * i + 1] = radius * sine;
+  }
+}
+
 // The counter is (block, step, run, stream), so steps and runs are limited to 2^32 each.
 template <class T>
 struct RandomSource {
   std::uint64_t seed;
   Bits<T> run;
 
-  // Two uniforms on the 2^52 midpoints of (0, 1).
-  void uniform_pair(RandomStream stream, Index step, Bits<T> block, T& first, T& second) const {
+  KALMANAC_INLINE PhiloxWords<Bits<T>> words(RandomStream stream, Index step, Bits<T> block) const {
     const Bits<T> zero{};
-    const auto [word] = philox<Bits<T>>({{block, zero + static_cast<std::uint64_t>(step), run,
-                                          zero + static_cast<std::uint64_t>(stream)}},
-                                        seed);
-    const auto uniform = [](Bits<T> high, Bits<T> low) {
-      return bit_cast<T>(high << 20 | low >> 12 | 0x3FF0000000000000u) - (1 - 0x1p-53);
-    };
-    first = uniform(word[0], word[1]);
-    second = uniform(word[2], word[3]);
+    return philox<Bits<T>>({{block, zero + static_cast<std::uint64_t>(step), run,
+                             zero + static_cast<std::uint64_t>(stream)}},
+                           seed);
   }
 
-  // Standard normals by Box and Muller, two from each block.
-  void normals(RandomStream stream, Index step, int count, T* out,
-               Bits<T> block = Bits<T>{}) const {
+  // Two uniforms of 52 bits.
+  KALMANAC_INLINE void uniform_pair(RandomStream stream, Index step, Bits<T> block, T& first,
+                                    T& second) const {
+    const auto [word] = words(stream, step, block);
+    first = uniform<T, 52>(word[0] << 20 | word[1] >> 12);
+    second = uniform<T, 52>(word[2] << 20 | word[3] >> 12);
+  }
+
+  // Standard normals, two from each block.
+  [[gnu::noinline]] void normals(RandomStream stream, Index step, int count, T* out,
+                                 Bits<T> block = Bits<T>{}) const {
     for (int i = 0; i < count; i += 2, block += 1) {
-      T level, turn, cosine, sine;
-      uniform_pair(stream, step, block, level, turn);
-      detail::unit_vector(turn, cosine, sine);
-      const T radius = sqrt(-2 * detail::log_positive(level));
-      out[i] = radius * cosine;
-      if (i + 1 < count) out[i + 1] = radius * sine;
+      T pair[2];
+      uniform_pair(stream, step, block, pair[0], pair[1]);
+      box_muller(1, pair);
+      out[i] = pair[0];
+      if (i + 1 < count) out[i + 1] = pair[1];
     }
   }
+};
+
+// The normals of one stream, `count` a step, made several steps at a time so that the processor has
+// independent work. Steps 4 k to 4 k + 3 share the `count` blocks of counter step k. A block makes
+// two pairs, each from 42 bits of radius and 22 of angle, so the tails reach 7.7 deviations.
+template <class T>
+class NormalSupply {
+ public:
+  NormalSupply(RandomStream stream, int count, Memory<T>& memory)
+      : stream_(stream),
+        count_(count),
+        steps_(4 * std::max(1, 4 / count)),
+        draws_(memory.take(steps_ * count)) {}
+
+  void forget() { first_ = -steps_; }
+
+  // Steps must not fall between calls of `forget`.
+  KALMANAC_INLINE const T* at(const RandomSource<T>& random, Index step) {
+    if (step >= first_ + steps_) refill(random, step - step % 4);
+    return draws_ + (step - first_) * count_;
+  }
+
+ private:
+  [[gnu::noinline]] void refill(const RandomSource<T> random, Index first) {
+    first_ = first;
+    T* __restrict out = draws_;
+    for (int k = 0; k < steps_ / 4; ++k) {
+      for (std::uint64_t block = 0; block < static_cast<std::uint64_t>(count_); ++block) {
+        const auto [word] = random.words(stream_, first / 4 + k, Bits<T>{} + block);
+#pragma GCC unroll 2
+        for (int i = 0; i < 4; i += 2) {
+          *out++ = uniform<T, 42>(word[i] << 10 | word[i + 1] >> 22);
+          *out++ = uniform<T, 22>(word[i + 1] & 0x3FFFFFu);
+        }
+      }
+    }
+    box_muller(steps_ / 2 * count_, draws_);
+  }
+
+  RandomStream stream_;
+  int count_, steps_;
+  T* draws_;
+  Index first_ = 0;
 };
 
 }  // namespace kalmanac

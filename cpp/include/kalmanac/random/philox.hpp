@@ -41,9 +41,10 @@ KALMANAC_INLINE auto wide_product(const Simd<std::uint64_t, W, K>& a, std::uint3
 }  // namespace detail
 
 template <class U>
-PhiloxWords<U> philox(PhiloxWords<U> counter, std::uint64_t key) {
+KALMANAC_INLINE PhiloxWords<U> philox(PhiloxWords<U> counter, std::uint64_t key) {
   auto [a, b, c, d] = counter.word;
   auto low_key = static_cast<std::uint32_t>(key), high_key = static_cast<std::uint32_t>(key >> 32);
+#pragma GCC unroll 10
   for (int round = 0; round < 10; ++round) {  // the high halves hold leftovers until the end
     const U first = detail::wide_product(a, 0xD2511F53u),
             second = detail::wide_product(c, 0xCD9E8D57u);
