@@ -60,7 +60,5 @@ def verdict(targets: dict[str, tuple[float, float]]) -> int:
     """Prints each (figure, target), and returns an exit status."""
     print()
     for name, (figure, target) in targets.items():
-        print(
-            f"{name:44}{figure:7.2f}x  target {target}x  {'met' if figure >= target else 'SHORT'}"
-        )
+        print(f"{name:44}{figure:7.2f}  target {target}  {'met' if figure >= target else 'SHORT'}")
     return int(any(figure < target for figure, target in targets.values()))

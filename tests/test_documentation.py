@@ -104,3 +104,7 @@ def test_lorenz_study(run_example):
     for (rmse, stderr, lost), expected, count in zip(rows, table, diverged, strict=True):
         assert abs(float(rmse) - expected) < 3 * 5**0.5 * float(stderr)
         assert abs(int(lost) / 4 - count) < 3 * (1.25 * count + 1) ** 0.5
+
+
+def test_cumene(run_example):
+    assert "Impurities 0.0714516" in run_example("cumene.py")

@@ -60,6 +60,8 @@ Positions<Number, Count> positions_of(const py::dict& arrays) {
 
 void bind_models(py::module_& module);
 void bind_drivers(py::module_& module);
+void bind_diff(py::module_& module);
+void bind_optimize(py::module_& module);
 void bind_stream(py::module_& module);
 void bind_studies(py::module_& module);
 

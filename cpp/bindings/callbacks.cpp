@@ -2,21 +2,12 @@
 
 #include <vector>
 
-#include "fast_arguments.hpp"
+#include "python_function.hpp"
 
 namespace kalmanac::bindings {
 namespace {
 
 thread_local std::exception_ptr pending;
-
-py::object new_vector(const double* lanes, int count, int width) {
-  npy_intp size = count;
-  auto array = py::reinterpret_steal<py::object>(PyArray_SimpleNew(1, &size, NPY_DOUBLE));
-  if (!array) throw py::error_already_set();
-  auto* out = static_cast<double*>(PyArray_DATA(reinterpret_cast<PyArrayObject*>(array.ptr())));
-  for (int i = 0; i < count; ++i) out[i] = lanes[i * width];
-  return array;
-}
 
 class Callback {
  public:
@@ -120,10 +111,7 @@ class Callback {
 Function make_function(py::handle description, int lanes, const ModelSpec& model, py::list& owner) {
   if (description.is_none()) return {};
   const auto parts = description.cast<py::dict>();
-  if (has(parts, "address")) {
-    return {reinterpret_cast<Function::Code>(parts["address"].cast<std::uintptr_t>()),
-            data_of<const double>(parts, "constants"), false, parts["points"].cast<int>()};
-  }
+  if (has(parts, "address")) return compiled_function(parts);
   auto* callback = new Callback(parts, lanes, model);
   owner.append(py::capsule(callback, [](void* held) { delete static_cast<Callback*>(held); }));
   return {Callback::call, callback, true};

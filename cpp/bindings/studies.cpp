@@ -1,13 +1,12 @@
 // Monte Carlo studies.
-#include "callbacks.hpp"
 #include "execution.hpp"
 #include "kalmanac/random/normal.hpp"
+#include "python_function.hpp"
 
 namespace kalmanac::bindings {
 namespace {
 
 Entrant entrant_of(const py::dict& parts) {
-  py::list unused;
   const ModelSpec& model = parts["model"].cast<const Held<ModelSpec>&>().spec;
   return {&model,
           &parts["filter"].cast<const Held<FilterSpec>&>().spec,
@@ -15,7 +14,7 @@ Entrant entrant_of(const py::dict& parts) {
           indices_of(parts, "own"),
           indices_of(parts, "truth"),
           indices_of(parts, "angles"),
-          make_function(parts["diverged"], 0, model, unused),
+          compiled_function(parts["diverged"]),
           data_of<double>(parts, "worst"),
           data_of<double>(parts, "earliest"),
           data_of<double>(parts, "run_rmse"),

@@ -1,6 +1,6 @@
 """Kalman filters, smoothers and forecasts at native speed."""
 
-from . import plants
+from . import diff, optimize, plants
 from .core._engine import instruction_set
 from .core._errors import NumericalError, TracingWarning
 from .filters._ensemble import EnsembleKalmanFilter, ParticleFilter
@@ -13,6 +13,7 @@ from .models._coefficients import per_run
 from .models._kinematic import kinematic
 from .models._linear import LinearModel
 from .models._nonlinear import ContinuousModel, Model
+from .optimize._minimize import minimize
 from .results._diagnostics import Diagnostics
 from .results._estimate import Estimate
 from .results._forecast import Forecast
@@ -52,10 +53,13 @@ __all__ = [
     "Study",
     "TracingWarning",
     "UnscentedKalmanFilter",
+    "diff",
     "instruction_set",
     "kinematic",
     "load",
+    "minimize",
     "monte_carlo",
+    "optimize",
     "per_run",
     "plants",
     "save",

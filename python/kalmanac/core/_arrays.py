@@ -1,5 +1,6 @@
 """Turns what users pass into checked numbers and float arrays."""
 
+import math
 import numbers
 import sys
 from decimal import Decimal
@@ -65,7 +66,8 @@ def _as_float(name: str, entry: Any) -> float:
 
 def as_finite(name: str, value: Any) -> Floats:
     array = as_floats(name, value)
-    require_finite(name, array)
+    if array.size > 32 or not math.isfinite(sum(array.ravel().tolist())):  # quicker than NumPy
+        require_finite(name, array)
     return array
 
 

@@ -10,14 +10,13 @@ from ..core._arrays import Floats, as_finite, as_floats, as_number
 from ..tracing._assembly import Layout, Place
 from ..tracing._compiler import compiled
 from ..tracing._derivatives import jacobian
-from ..tracing._graph import COMPARISONS, Graph, GraphTooLargeError
+from ..tracing._graph import Graph, GraphTooLargeError
 from ..tracing._polynomial import NotPolynomialError
 from ..tracing._trace import explain, trace
 from ._closures import Closure, close
 from ._domain import Domain, Leaves
 from ._signature import GraphFunction, Signature, shaped
 
-_BRANCHES = {"where", "minimum", "maximum", *COMPARISONS}
 _LINEAR = {"x", "constant", "add", "subtract", "negative", "multiply", "divide"}
 
 
@@ -151,9 +150,9 @@ class ModelFunction:
                 "model.replace(params=...), or build the model again"
             )
 
-    @functools.cached_property
+    @property
     def _branches(self) -> bool:
-        return self._graph is not None and bool(self._graph.operations & _BRANCHES)
+        return self._graph is not None and self._graph.branches
 
     def _matrix(self) -> Floats | None:
         """H, if the function is just H x."""

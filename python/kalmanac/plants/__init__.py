@@ -1,10 +1,11 @@
 """Ready-made models, for examples, tests and comparisons.
 
-Each function takes the arguments of its model's constructor as changes to its defaults, and
+A function that gives a model takes the arguments of its constructor as changes to its defaults, and
 `params` need name only the constants that change.
 """
 
 from ._classic import lorenz63, lotka_volterra
+from ._cumene import cumene_cascade
 from ._terpolymerisation import terpolymerisation
 
-__all__ = ["lorenz63", "lotka_volterra", "terpolymerisation"]
+__all__ = ["cumene_cascade", "lorenz63", "lotka_volterra", "terpolymerisation"]

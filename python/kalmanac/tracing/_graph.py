@@ -1,5 +1,6 @@
 """Expression graphs: what a traced function computes, one scalar operation to a node."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -50,6 +51,11 @@ class Graph:
     @property
     def operations(self) -> set[str]:
         return {operation for operation, _ in self.nodes}
+
+    @functools.cached_property
+    def branches(self) -> bool:
+        """Whether some part of it counts only at some points."""
+        return not self.operations.isdisjoint(("where", "minimum", "maximum", *COMPARISONS))
 
     def reads(self, leaf: str) -> set[int]:
         return {operands[0] for operation, operands in self.nodes if operation == leaf}

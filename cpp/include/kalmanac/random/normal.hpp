@@ -19,7 +19,8 @@ enum class RandomStream : std::uint32_t {
   member_measurement = 5,
   resampling = 6,
   dropout = 7,
-  parameters = 8
+  parameters = 8,
+  restart = 9
 };
 
 namespace detail {

@@ -1,0 +1,97 @@
+// Finite differences of a Python function, or of its compiled code in lanes.
+#include "kalmanac/diff/differences.hpp"
+#include "kalmanac/drivers/heap_memory.hpp"
+#include "python_function.hpp"
+
+namespace kalmanac::bindings {
+namespace {
+
+class Differenced final : public VectorFunction {
+ public:
+  Differenced(const py::dict& parts, int n, int its_outputs, Memory<double>& memory)
+      : n_(n),
+        lanes_(parts["lanes"].cast<int>()),
+        python_(parts["function"], n, 1, its_outputs),
+        compiled_(compiled_function(parts["compiled"])),
+        points_(memory.take(n * lanes_)),
+        results_(memory.take(its_outputs * lanes_)) {
+    outputs = its_outputs;
+  }
+
+  // The centre never changes, so only what the probes move is written.
+  void evaluate(const double* centre, const Probe* probes, int count, double* values) override {
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+    for (int k = 0; !filled_ && k < n_ * lanes_; ++k) points_[k] = centre[k / lanes_];
+    filled_ = true;
+    for (; count > 0; count -= lanes_, probes += lanes_) {
+      const int used = std::min(count, lanes_);
+      for (int l = 0; l < used; ++l) {
+        points_[probes[l].i * lanes_ + l] = probes[l].x_i;
+        points_[probes[l].j * lanes_ + l] = probes[l].x_j;
+      }
+      compiled_ ? compiled_.code(compiled_.context, points_, nullptr, nullptr, nullptr, results_,
+                                 nullptr, 0)
+                : python_(points_, results_);
+      for (int l = 0; l < used; ++l) {
+        for (int k : {probes[l].i, probes[l].j}) points_[k * lanes_ + l] = centre[k];
+        for (int i = 0; i < outputs; ++i) *values++ = results_[i * lanes_ + l];
+      }
+    }
+  }
+
+ private:
+  int n_, lanes_;
+  PythonFunction python_;
+  Function compiled_;
+  double *points_, *results_;
+  bool filled_ = false;
+};
+
+// Fills "result", and "error" too for Richardson's stencil. Returns false if an entry is not
+// finite, or if the compiled code does not give the function's value at x.
+bool differentiate(const py::dict& parts, int order, int stencil_number) {
+  const auto stencil = static_cast<Stencil>(stencil_number);
+  const int n = static_cast<int>(py::len(parts["x"])),
+            m = static_cast<int>(py::len(parts["value"]));
+  const double *x = data_of<const double>(parts, "x"),
+               *scale = data_of<const double>(parts, "scale");
+  HeapMemory<double> memory;
+  const double* given = data_of<const double>(parts, "value");
+  double *value = memory.take(m), *result = data_of<double>(parts, "result");
+  copy(given, m, value);
+  Differenced function(parts, n, m, memory);
+  if (has(parts, "compiled")) {  // the centre must be rounded as the other points are
+    const Probe centre{0, 0, x[0], x[0]};
+    function.evaluate(x, &centre, 1, value);
+  }
+  Differences differences(n, m, data_of<const double>(parts, "lower"),
+                          data_of<const double>(parts, "upper"), memory);
+  for (int j = 0; j < n; ++j) {
+    const bool ordinary = stencil != Stencil::richardson && abs(x[j]) >= 0.1 && abs(x[j]) <= 10;
+    differences.scale[j] = scale      ? scale[j]
+                           : ordinary ? max(1.0, abs(x[j]))
+                                      : differences.find_scale(function, x, value, j);
+  }
+  const double one = 1, share = Differences::share(stencil, order);
+  if (stencil == Stencil::richardson) {
+    differences.extrapolate(function, x, value, order == 2 ? &one : nullptr,
+                            memory.take(3 * n * (order == 2 ? n : m)), result,
+                            data_of<double>(parts, "error"));
+  } else if (order == 2) {
+    differences.hessian(function, x, value, &one, stencil, share, result);
+  } else {
+    differences.jacobian(function, x, value, stencil, share, result);
+  }
+  double size = 0;
+  for (int k = 0; k < n * (order == 2 ? n : m); ++k) size += abs(result[k]);
+  for (int i = 0; i < m; ++i) {
+    if (!(abs(value[i] - given[i]) <= 1e-9 * abs(given[i]) + 1e-15 * size)) return false;
+  }
+  return is_finite(size);
+}
+
+}  // namespace
+
+void bind_diff(py::module_& module) { module.def("differentiate", differentiate); }
+
+}  // namespace kalmanac::bindings
