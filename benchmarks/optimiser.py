@@ -98,6 +98,14 @@ def thesis_set():
     }
 
 
+def with_noise(rng, noise, fun):
+    def noisy(x):
+        value = fun(x)
+        return value + noise * rng.standard_normal(np.shape(value))
+
+    return noisy
+
+
 def under_noise():
     """The objective and each entry of its gradient get noise of 1 % of the gradient at the optimum,
     or of 1 if that is more. "Solved" is as without noise; "near" is within a tenth of the noise."""
@@ -110,9 +118,7 @@ def under_noise():
         best = km.minimize(case.objective, case.starts[0], **given, options={"restarts": 20})
         noise = 0.01 * max(1, abs(best.jac[abs(best.jac) < 1e3]).max())
 
-        def noisy(fun, noise=noise):
-            return lambda x: (value := fun(x)) + noise * rng.standard_normal(np.shape(value))
-
+        noisy = functools.partial(with_noise, rng, noise)
         for x0 in case.starts:
             arguments = given | {"fun": noisy(case.objective), "x0": x0, "jac": noisy(given["jac"])}
             for name, x in {
@@ -197,7 +203,8 @@ def hessians():
             {k: functools.partial(way, points[0]) for k, way in ways.items()}, 9
         ).values()
         print(
-            f"  {fun.__name__:8} {ours:.1e} in {1e6 * fast:.0f} µs; statsmodels {theirs:.1e} in {1e6 * slow:.0f} µs"
+            f"  {fun.__name__:8} {ours:.1e} in {1e6 * fast:.0f} µs; "
+            f"statsmodels {theirs:.1e} in {1e6 * slow:.0f} µs"
         )
         targets[f"Hessian accuracy, {fun.__name__}"] = (theirs / ours, 1)
         targets[f"Hessian speed, {fun.__name__}"] = (slow / fast, 50)

@@ -107,4 +107,6 @@ def test_lorenz_study(run_example):
 
 
 def test_cumene(run_example):
-    assert "Impurities 0.0714516" in run_example("cumene.py")
+    assert numbers(r"Impurities (\S+)", run_example("cumene.py")) == pytest.approx(
+        [0.07145164], abs=1e-7
+    )
