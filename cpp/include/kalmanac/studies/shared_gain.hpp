@@ -101,7 +101,8 @@ class SharedGainContender final : public Contender<T> {
       }
       for (int i = 0; !scored_as_is_ && i < (n + 1) * n; ++i) head[2 * n + i] = cov[i];
       track_.nis[k] = nis;
-      track_.step[k] = {freedom, step < sound_steps_ ? every_lane<T>() : Mask<T>{}, false, scored_as_is_ ? cov : nullptr};
+      track_.step[k] = {freedom, step < sound_steps_ ? every_lane<T>() : Mask<T>{}, false,
+                        scored_as_is_ ? cov : nullptr};
     }
   }
 
