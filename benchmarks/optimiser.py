@@ -75,7 +75,11 @@ def thesis_set():
     solvers, rows = {case.name: solvers_for(case) for case in CASES}, {}
     for case, x0 in STARTS:
         runs = {name: functools.partial(solve, x0) for name, solve in solvers[case.name].items()}
-        for name, seconds in best_times(runs, rounds=5).items():
+        times = best_times(runs, rounds=5)
+        for name in ("Problem", "IPOPT"):  # taking turns leaves the caches cold; a loop does not
+            runs[f"{name}, back to back"] = runs[name]
+            times |= best_times({f"{name}, back to back": runs[name]}, rounds=5)
+        for name, seconds in times.items():
             x = runs[name]()
             rows.setdefault(name, []).append((case.solved(x), case.is_kkt(x), seconds))
     print(f"The {len(STARTS)} thesis starts{'solved':>10}{'KKT':>5}{'median µs':>11}")

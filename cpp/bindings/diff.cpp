@@ -47,25 +47,28 @@ class Differenced final : public VectorFunction {
   bool filled_ = false;
 };
 
-// Fills "result", and "error" too for Richardson's stencil. Returns false if an entry is not
-// finite, or if the compiled code does not give the function's value at x.
+// Fills "result", and "error" too for Richardson's stencil. Returns whether every entry is finite.
 bool differentiate(const py::dict& parts, int order, int stencil_number) {
   const auto stencil = static_cast<Stencil>(stencil_number);
   const int n = static_cast<int>(py::len(parts["x"])),
             m = static_cast<int>(py::len(parts["value"]));
   const double *x = data_of<const double>(parts, "x"),
                *scale = data_of<const double>(parts, "scale");
+  double *value = data_of<double>(parts, "value"), *result = data_of<double>(parts, "result");
   HeapMemory<double> memory;
-  const double* given = data_of<const double>(parts, "value");
-  double *value = memory.take(m), *result = data_of<double>(parts, "result");
-  copy(given, m, value);
   Differenced function(parts, n, m, memory);
-  if (has(parts, "compiled")) {  // the centre must be rounded as the other points are
+  if (has(parts, "compiled")) {
     const Probe centre{0, 0, x[0], x[0]};
     function.evaluate(x, &centre, 1, value);
   }
-  Differences differences(n, m, data_of<const double>(parts, "lower"),
-                          data_of<const double>(parts, "upper"), memory);
+  double *lower = memory.take(2 * n), *upper = lower + n;
+  copy(data_of<const double>(parts, "box"), 2 * n, lower);
+  // Functions often end or kink at zero, and a first derivative loses little by not crossing it.
+  for (int j = 0; j < n && order == 1; ++j) {
+    if (x[j] > 0 && upper[j] > x[j] + 1) lower[j] = std::max(lower[j], 0.0);
+    if (x[j] < 0 && lower[j] < x[j] - 1) upper[j] = std::min(upper[j], 0.0);
+  }
+  Differences differences(n, m, lower, upper, memory);
   for (int j = 0; j < n; ++j) {
     const bool ordinary = stencil != Stencil::richardson && abs(x[j]) >= 0.1 && abs(x[j]) <= 10;
     differences.scale[j] = scale      ? scale[j]
@@ -84,9 +87,6 @@ bool differentiate(const py::dict& parts, int order, int stencil_number) {
   }
   double size = 0;
   for (int k = 0; k < n * (order == 2 ? n : m); ++k) size += abs(result[k]);
-  for (int i = 0; i < m; ++i) {
-    if (!(abs(value[i] - given[i]) <= 1e-9 * abs(given[i]) + 1e-15 * size)) return false;
-  }
   return is_finite(size);
 }
 

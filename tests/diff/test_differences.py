@@ -95,6 +95,11 @@ def test_a_traceable_function_runs_in_lanes_and_follows_what_it_captures(isa):
     assert len(calls) > 1200
 
 
+def test_a_gradient_does_not_cross_zero():
+    close(km.diff.gradient(lambda x: np.sum(abs(x)), [1e-9, -1e-12]), [1, -1], 1e-8)
+    close(km.diff.gradient(np.log, 1e-200), 1e200, 1e-8)  # 460 eps over the step
+
+
 def test_functions_that_cannot_be_traced():
     def branching(x):
         return math.fsum(x**3) if x[0] > 0 else 0.0

@@ -145,6 +145,18 @@ def test_variables_of_very_different_size():
     np.testing.assert_allclose(result.x, [3e-7, 2e5], 1e-3)
 
 
+@pytest.mark.parametrize(
+    ("offset", "centre", "within"), [(1e9, 1, 1e-4), (1e12, 1, 2e-2), (0, 1e12, 1e-6)]
+)
+def test_a_value_that_dwarfs_its_changes_is_no_false_solution(offset, centre, within):
+    close(km.minimize(lambda x: offset + (x[0] - centre) ** 2, [0]).x, [centre], within)
+
+
+def test_a_distant_limit_is_not_taken_for_none():
+    result = km.minimize(lambda x: -x[0], [1], constraints=LinearConstraint([1], ub=1e12))
+    close(result.x, [1e12])
+
+
 def test_it_leaves_a_saddle_and_a_maximum():
     assert km.minimize(lambda x: x[0] ** 2 + np.cos(x[1]), [0, 0]).fun == pytest.approx(-1)
     circle = {"type": "eq", "fun": lambda x: x @ x - 1}

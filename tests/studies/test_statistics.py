@@ -264,6 +264,7 @@ def test_tables_and_plot():
     [
         ({"truth": None}, TypeError, "truth is a NoneType"),
         ({"truth": TRACK.replace(P0="diffuse")}, ValueError, "diffuse"),
+        ({"truth": TRACK.replace(P0=1e200)}, ValueError, "expected units"),
         ({"filters": {}}, ValueError, "empty"),
         ({"filters": {"a": TRACK}}, TypeError, "expected a filter"),
         ({"filters": {"a": km.KalmanFilter(unit_model())}}, ValueError, "has 1 states"),

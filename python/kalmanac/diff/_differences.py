@@ -1,5 +1,6 @@
 """Gradients, Jacobians and Hessians of a function of a vector."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from ..core import _engine
 from ..core._arrays import Floats, as_finite, as_floats
 from ..core._bounds import as_box
 from ..core._errors import NumericalError
-from ._lanes import code_for
+from ._lanes import compile_for
 
 _METHODS = ("forward", "central", "richardson")  # in the order of `kalmanac::Stencil`
 _MOST_ENTRIES = 10**8
@@ -101,6 +102,27 @@ def _as_point(x: Any, bounds: Any) -> tuple[Floats, Floats]:
     return point, box
 
 
+def _converted(size: int, result: Any) -> Floats:
+    values = as_floats("the result of fun", result).ravel()
+    if len(values) != size:
+        raise ValueError(f"fun returned {len(values)} values, but {size} at x")
+    return values
+
+
+def _run(
+    parts: dict[str, Any], value: Floats, order: int, scalar: bool, stencil: int
+) -> tuple[bool, Floats, Floats]:
+    n, m = len(parts["x"]), len(value)
+    if m != 1 if scalar else m == 0:
+        expected = "one number; jacobian takes a vector" if scalar else "at least one"
+        raise ValueError(f"fun returned {m} values; expected {expected}")
+    shape = (m if order == 1 else n, n)
+    if shape[0] * n > _MOST_ENTRIES:
+        raise ValueError(f"the result would have more than {_MOST_ENTRIES:,} entries")
+    parts["value"], parts["result"], parts["error"] = value, np.empty(shape), np.empty(shape)
+    return _core.differentiate(parts, order, stencil), parts["result"], parts["error"]
+
+
 def _differentiate(
     order: int,
     scalar: bool,
@@ -121,30 +143,25 @@ def _differentiate(
         expected = '"richardson", for return_error' if return_error else f"one of {_METHODS}"
         raise ValueError(f"method is {method!r}; expected {expected}")
     args, (point, box) = args if isinstance(args, tuple) else (args,), _as_point(x, bounds)
-    value = as_finite("fun(x)", fun(point.copy(), *args)).flatten()
-    n, m, stencil = len(point), len(value), _METHODS.index(method)
-    if m != 1 if scalar else m == 0:
-        expected = "one number; jacobian takes a vector" if scalar else "at least one"
-        raise ValueError(f"fun returned {m} values; expected {expected}")
-    if n * max(m, n ** (order - 1)) > _MOST_ENTRIES:
-        raise ValueError(f"the result would have more than {_MOST_ENTRIES:,} entries")
-
-    def convert(result: Any) -> Floats:
-        values = as_floats("the result of fun", result).ravel()
-        if len(values) != m:
-            raise ValueError(f"fun returned {len(values)} values, but {m} at x")
-        return values
-
-    lanes, points = _engine.current.lanes, (1, 2, 6)[stencil] * n**order // order
-    code = (
-        code_for(fun, args, point, box, bounds is not None, points, lanes) if may_compile else None
+    n, stencil, lanes = len(point), _METHODS.index(method), _engine.current.lanes
+    parts: dict[str, Any] = {"x": point, "box": box, "scale": _as_scale(scale, n)}
+    points = (1, 2, 6)[stencil] * n**order // order
+    known = (
+        compile_for(fun, args, point, box, bounds is not None, points, lanes)
+        if may_compile
+        else None
     )
-    result, error = np.empty((2, m if order == 1 else n, n))
-    parts = {"function": (fun, args, convert), "x": point, "scale": _as_scale(scale, n)}
-    parts |= {"lower": box[0], "upper": box[1], "result": result, "error": error}
-    parts["value"] = value
-    done = code and _core.differentiate(parts | {"compiled": code, "lanes": lanes}, order, stencil)
-    if not done and not _core.differentiate(parts | {"compiled": None, "lanes": 1}, order, stencil):
+    found = None
+    if known is not None:
+        parts |= {"function": None, "compiled": known[0], "lanes": lanes}
+        found = _run(parts, np.empty(known[1]), order, scalar, stencil)
+    if found is None or not found[0]:  # the function itself can say more about a failure
+        value = as_finite("fun(x)", fun(point.copy(), *args)).flatten()
+        convert = functools.partial(_converted, len(value))
+        parts |= {"function": (fun, args, convert), "compiled": None, "lanes": 1}
+        found = _run(parts, value, order, scalar, stencil)
+    finite, result, error = found
+    if not finite:
         raise NumericalError(
             f"the derivative by x[{np.argwhere(~np.isfinite(result))[0, 1]}] is not finite: fun is "
             "NaN or infinite close to x. If it has a limited domain, pass bounds="

@@ -24,7 +24,7 @@ class _Known:
     owners: tuple[Any, ...]  # which keeps their ids from being reused
     points: int = 0
     graph: Graph | None = None
-    code: dict[str, Any] | None = None
+    code: tuple[dict[str, Any], int] | None = None
     probe: tuple[Floats, bytes] | None = None  # a point, and the answer there when it was traced
     refused: bool = False
 
@@ -67,16 +67,15 @@ def _learn(known: _Known, call: _Call, x: Floats, box: Floats, lanes: int) -> No
     repeatable = _answer(call, point).tobytes() == answer.tobytes()
     if not repeatable or not np.allclose(graph.evaluate({"x": point}), answer, 1e-9, scale):
         raise ValueError("the trace does not match the function")
-    known.code = compiled(
-        graph, [(i, None) for i in range(len(answer))], Layout(lanes, repeats=True)
-    )
+    layout = Layout(lanes, vector_math=True)
+    known.code = compiled(graph, [(i, None) for i in range(len(answer))], layout), len(answer)
     known.graph, known.probe = graph, (point, answer.tobytes())
 
 
-def code_for(
+def compile_for(
     fun: Any, args: tuple[Any, ...], x: Floats, box: Floats, bounded: bool, points: int, lanes: int
-) -> dict[str, Any] | None:
-    """None if the function should be called as it is."""
+) -> tuple[dict[str, Any], int] | None:
+    """The code and its number of outputs, or None if the function should be called as it is."""
     owners = (getattr(fun, "__self__", None), getattr(fun, "__func__", fun), *args)
     key = (len(x), lanes, *map(id, owners))
     if key not in _known and len(_known) >= _MOST_REMEMBERED:

@@ -170,6 +170,8 @@ class Model(StateSpaceModel):
         """
         from ._bilinear import BilinearModel, ContinuousBilinearModel
 
+        if "R_density" in rest and not cls._is_continuous:
+            raise TypeError("R_density was given; expected R, or ContinuousModel.bilinear")
         kind = ContinuousBilinearModel if cls._is_continuous else BilinearModel
         offsets = {"offset": offset, "measurement_offset": measurement_offset}
         return kind(F=F, H=H, quadratic=quadratic, B=B, D=D, **offsets, **rest)

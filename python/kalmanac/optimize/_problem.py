@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 import threading
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -104,7 +105,9 @@ class Problem:
                 its multipliers.
             params: Those that change. They keep their new values for later calls.
         """
-        start = None if x0 is None else as_start(x0, len(self._start))
+        plain = type(x0) is np.ndarray and x0.dtype == np.float64 and x0.shape == self._start.shape
+        ready = x0 is None or (plain and math.isfinite(sum(x0.tolist())))
+        start = x0 if ready else as_start(x0, len(self._start))
         if not self._busy.acquire(blocking=False):
             raise RuntimeError("this Problem is being solved already; give each thread its own")
         try:

@@ -117,7 +117,7 @@ def solve(optimiser: Any, x0: Floats | None, callback: Any, display: bool) -> "O
     status, nit, fun, maxcv, residual, x, jac, multipliers, on_bounds, *calls, rows = (
         optimiser.solve(x0, None if callback is None else _observer(callback))
     )
-    rows, (reason, message), kind = rows.reshape(-1, 3 + len(x)), _OUTCOMES[status], _result_type()
+    (reason, message), kind = _OUTCOMES[status], _result_type()
     result: OptimizeResult = kind(
         message=message,
         success=status == 0,
@@ -134,7 +134,7 @@ def solve(optimiser: Any, x0: Floats | None, callback: Any, display: bool) -> "O
         nfev=calls[0],
         njev=calls[1],
         nhev=calls[2],
-        history=History(rows),
+        history=History(rows, len(x)),
     )
     if display:
         print(f"{message} f = {fun:.10g} after {nit} iterations; KKT residual {residual:.1e}")
@@ -144,9 +144,24 @@ def solve(optimiser: Any, x0: Floats | None, callback: Any, display: bool) -> "O
 class History:
     """`x`, `fun`, `maxcv` and `kkt_residual`, with a row for the start and for each iteration."""
 
-    def __init__(self, rows: Floats) -> None:
-        self.fun, self.maxcv, self.kkt_residual = rows[:, 0], rows[:, 1], rows[:, 2]
-        self.x = rows[:, 3:]
+    def __init__(self, rows: Floats, variables: int) -> None:
+        self._flat, self._width = rows, 3 + variables
+
+    @property
+    def fun(self) -> Floats:
+        return self._flat[:: self._width]
+
+    @property
+    def maxcv(self) -> Floats:
+        return self._flat[1 :: self._width]
+
+    @property
+    def kkt_residual(self) -> Floats:
+        return self._flat[2 :: self._width]
+
+    @property
+    def x(self) -> Floats:
+        return self._flat.reshape(-1, self._width)[:, 3:]
 
     def __len__(self) -> int:
         return len(self.x)

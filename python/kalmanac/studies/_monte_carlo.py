@@ -74,6 +74,7 @@ def monte_carlo(
     log = read_simulation(truth, steps, runs, u, t)
     if log.batch is None:
         raise TypeError("runs is missing; expected the number of runs")
+    _require_moderate(truth)
     plan = Plan(
         truth,
         log,
@@ -113,6 +114,16 @@ def monte_carlo(
     study = Study(plan, tally.total(log.runs))
     _warn_of_losses(study, asked=diverged is not None)
     return study
+
+
+def _require_moderate(truth: StateSpaceModel) -> None:
+    """The standard errors come from fourth powers."""
+    size = max(truth._parts["P0"].values.max(), truth._noise.values.max())
+    if size and not 1e-140 <= size <= 1e140:
+        raise ValueError(
+            f"the truth's largest variance in P0 and Q is {size:.3g}; "
+            "expected units in which it is between 1e-140 and 1e140"
+        )
 
 
 def _require_room(plan: Plan, threads: int) -> None:

@@ -178,7 +178,7 @@ class Study(Immutable, Mapping[str, Scores]):
             figures = [_shown(scores.overall[figure]) for figure in list(_HEADINGS)[:-1]]
             lost = scores.diverged_runs
             rows.append(
-                [name, *figures, f"{lost} ({100 * lost / self.runs:.2g} %)" if lost else "0"]
+                [name, *figures, f"{lost} ({100 * lost / self.runs:.3g} %)" if lost else "0"]
             )
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -7,22 +7,13 @@ sum may be fused into one rounding, but only in a graph with no jump or edge tha
 from dataclasses import dataclass
 
 from ._graph import LEAVES, Node
+from ._libm import vector_function
 
 _INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _PREDICATES = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 _INTRINSICS = {"absolute": "fabs"} | {n: n for n in ("sqrt", "floor", "ceil", "rint", "trunc")}
 _SMOOTH = {*LEAVES, *_INSTRUCTIONS, "negative", "exp", "sin", "cos", "tanh", "arctan"}
 _C_NAMES = {"power": "pow"}
-_NAN = "0x7FF8000000000000"
-_UNLESS_REPEATED = """define internal double @once_{name}(double %x, double %last, double %known) {{
-%same = fcmp oeq double %x, %last
-br i1 %same, label %old, label %new
-old:
-ret double %known
-new:
-%fresh = call double @kalmanac_{name}(double %x)
-ret double %fresh
-}}"""
 
 # Where an output goes: value[row] if the column is None, else matrix[column * stride + row].
 Place = tuple[int, int | None]
@@ -35,7 +26,7 @@ class Layout:
     lanes: int = 1
     points: int = 1  # how many x, one after another, are evaluated side by side
     pack: int = 1  # columns are padded to this many rows, and will be loaded that many at a time
-    repeats: bool = False  # whether a lane often holds the same numbers as the one before it
+    vector_math: bool = False  # whether exp and the like may be a few ulps from the scalar ones
 
 
 @dataclass(frozen=True)
@@ -52,7 +43,11 @@ class Writer:
     def __init__(self, program: Program) -> None:
         self.library: set[str] = set()  # the C functions that the code calls
         layout, self._outputs = program.layout, len(program.outputs)
-        self._lanes, self._points, self._repeats = layout.lanes, layout.points, layout.repeats
+        self._lanes, self._points, self._vector_math = (
+            layout.lanes,
+            layout.points,
+            layout.vector_math,
+        )
         self._width = max(layout.lanes // 2, layout.points)
         self._fuse = " contract" * all(operation in _SMOOTH for operation, _ in program.nodes)
         self._type = "double" if self._width == 1 else f"<{self._width} x double>"
@@ -197,22 +192,18 @@ class Writer:
         return self._call(_C_NAMES.get(name, name.replace("arc", "a")), operands)
 
     def _call(self, name: str, operands: tuple[str, ...]) -> str:
+        if self._vector_math and (whole := vector_function(name, self._width, len(operands))):
+            self.library.add(whole)
+            kinds = ", ".join([self._type] * len(operands))
+            self._declarations.add(f"declare {self._type} @kalmanac_{whole}({kinds}) nounwind")
+            arguments = ", ".join(f"{self._type} {operand}" for operand in operands)
+            return self._emit(f"call {self._type} @kalmanac_{whole}({arguments})")
         self.library.add(name)
         kinds = ", ".join(["double"] * len(operands))
         self._declarations.add(f"declare double @kalmanac_{name}({kinds}) nounwind")
 
-        previous: list[str] = []
-
         def call(numbers: list[str]) -> str:
             arguments = ", ".join(f"double {number}" for number in numbers)
-            if self._repeats and len(numbers) == 1:
-                self._declarations.add(_UNLESS_REPEATED.format(name=name))
-                known = ", ".join(f"double {number}" for number in previous or [_NAN, _NAN])
-                previous[:] = (
-                    numbers[0],
-                    self._emit(f"call double @once_{name}({arguments}, {known})"),
-                )
-                return previous[1]
             return self._emit(f"call double @kalmanac_{name}({arguments})")
 
         if self._width == 1:

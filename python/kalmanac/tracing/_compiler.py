@@ -1,7 +1,6 @@
 """Turns graphs into machine code with llvmlite, and keeps the most recent results."""
 
 import contextlib
-import ctypes
 import functools
 import threading
 from collections.abc import Iterable
@@ -11,6 +10,7 @@ import numpy as np
 
 from ._assembly import Layout, Place, Program, Writer
 from ._graph import Graph
+from ._libm import address_of
 
 _LARGEST_OPTIMISED = 6000  # beyond it, the optimiser takes many seconds
 _lock = threading.Lock()
@@ -30,12 +30,7 @@ def _llvm() -> Any:
 @functools.cache
 def _link(name: str) -> None:
     """LLVM would jump to address zero for a function that it could not find."""
-    function = getattr(ctypes.CDLL(None), name, None)
-    if function is None:
-        from ctypes.util import find_library
-
-        function = getattr(ctypes.CDLL(find_library("m")), name)
-    _llvm().add_symbol(f"kalmanac_{name}", ctypes.cast(function, ctypes.c_void_p).value)
+    _llvm().add_symbol(f"kalmanac_{name}", address_of(name))
 
 
 @functools.lru_cache(maxsize=256)

@@ -41,8 +41,8 @@ class Differences {
         a_(memory.take(n)),
         b_(memory.take(n)),
         axis_(memory.take(2 * n)),
-        values_(memory.take(std::max(2 * n, 3) * most_outputs)),
-        probes_(memory.take_as<Probe>(std::max(2 * n, 3))) {}
+        values_(memory.take(std::max(2 * n, kBatch) * most_outputs)),
+        probes_(memory.take_as<Probe>(std::max(2 * n, kBatch))) {}
 
   // For each variable, the distance over which the function is smooth. Steps are shares of it.
   double* scale;
@@ -179,7 +179,8 @@ class Differences {
         double& slope = J[i * n_ + j] = not_a_number<double>();
         if (a_[j] == 0) continue;
         slope = (at[i] - value[i]) / a_[j];
-        if (each == 2) slope -= bend(j, at[i] - value[i], at[m + i] - value[i]) * a_[j] / 2;
+        if (each == 2)
+          slope -= (slope - (at[m + i] - value[i]) / b_[j]) * (a_[j] / (a_[j] - b_[j]));
       }
       at += a_[j] == 0 ? 0 : each * m;
     }
@@ -203,25 +204,31 @@ class Differences {
       steepest_ += abs(axis_[2 * j] / a_[j] * x[j]);
     }
     const bool both = stencil != Stencil::forward;
-    for (int i = 1; i < n_; ++i) {
-      if (a_[i] == 0) continue;
-      int count = 0;
-      for (int j = 0; j < i; ++j) {
-        if (a_[j] == 0) continue;
-        probes_[count++] = {i, j, x[i] + a_[i], x[j] + a_[j]};
-        if (both) probes_[count++] = {i, j, x[i] + b_[i], x[j] + b_[j]};
-      }
+    int count = 0;
+    const auto flush = [&] {
       f.evaluate(x, probes_, count, values_);
       at = values_;
-      for (int j = 0; j < i; ++j) {
-        if (a_[j] == 0) continue;
+      for (int k = 0; k < count; k += both ? 2 : 1) {
+        const int i = probes_[k].i, j = probes_[k].j;
         double mixed = (rise() - axis_[2 * i] - axis_[2 * j]) / (a_[i] * a_[j]);
         if (both)
           mixed = (mixed + (rise() - axis_[2 * i + 1] - axis_[2 * j + 1]) / (b_[i] * b_[j])) / 2;
         H[i * n_ + j] = H[j * n_ + i] = mixed;
       }
+      count = 0;
+    };
+    for (int i = 1; i < n_; ++i) {
+      for (int j = 0; j < i && a_[i] != 0; ++j) {
+        if (a_[j] == 0) continue;
+        probes_[count++] = {i, j, x[i] + a_[i], x[j] + a_[j]};
+        if (both) probes_[count++] = {i, j, x[i] + b_[i], x[j] + b_[j]};
+        if (count == kBatch) flush();
+      }
     }
+    flush();
   }
+
+  static constexpr int kBatch = 64;  // corners at a time, which fills any number of lanes
 
   int n_;
   const double *lower_, *upper_;

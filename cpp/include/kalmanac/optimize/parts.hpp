@@ -74,6 +74,9 @@ class ProgramOfParts final : public Program, VectorFunction {
         const double share = step_share(k, values[0], 3, Differences::share(Stencil::central, 1));
         differences_.jacobian(select(part, nullptr), x, unblurred(x, values), Stencil::central,
                               share, J);
+        const double excess = excess_of(k, values, J);
+        if (excess > 1)
+          differences_.jacobian(*this, x, values, Stencil::central, share * std::cbrt(excess), J);
       }
       values += part.outputs;
       J += part.outputs * variables;
@@ -132,6 +135,19 @@ class ProgramOfParts final : public Program, VectorFunction {
     return max(spread_, k == 0 && noise_ > 0 ? noisy_share(size, root) : usual);
   }
 
+  // A value that dwarfs its changes is rounded too coarsely for the usual steps, which would find
+  // no slope and pass the point as a solution. This is how many times too coarsely, or 1.
+  double excess_of(int k, const double* values, const double* J) const {
+    double excess = 1;
+    for (int i = 0; i < parts_[k]->outputs && spread_ == 0 && (k > 0 || noise_ == 0); ++i) {
+      double change = 1;
+      for (int j = 0; j < variables; ++j)
+        change = max(change, abs(J[i * variables + j]) * differences_.scale[j]);
+      excess = max(excess, abs(values[i]) / change);
+    }
+    return excess > 1e4 ? excess : 1;
+  }
+
   const double* unblurred(const double* x, const double* values) {
     if (spread_ > 0) part_->values(x, J_);
     return spread_ > 0 ? J_ : values;
@@ -144,7 +160,9 @@ class ProgramOfParts final : public Program, VectorFunction {
     if (order_of(part) == 2) return part.curvature(x, weights, H_);
     if (k == 0) gradient_calls += variables * (noisy && order_of(part) == 1 ? 2 : 1);
     if (order_of(part) == 0) {
-      const double share = step_share(k, values[0], 4, Differences::share(Stencil::central, 2));
+      const double usual =
+          Differences::share(Stencil::central, 2) * std::sqrt(std::sqrt(excess_of(k, values, J)));
+      const double share = step_share(k, values[0], 4, usual);
       VectorFunction& function = select(part, nullptr);
       return differences_.hessian(function, x, unblurred(x, values), weights, Stencil::central,
                                   share, H_);

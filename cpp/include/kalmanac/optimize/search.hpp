@@ -43,7 +43,7 @@ class Search {
     stepper_.begin();
     bfgs_.forget();
     if (!form_.start(solution.x, warm ? 1e-6 : 1e-2, at_.v) || !refresh()) return false;
-    start_size_ = max(1.0, largest(at_.v, form_.nonlinear));
+    start_size_ = max(1.0, largest(at_.v, N));
     if (warm) form_.from_solution(solution, at_.y, net_z_);
     at_.each_bound(at_.v, [&](int b, int k, double sign, double gap) {
       at_.z[b] = warm ? max(sign * net_z_[k], std::min(at_.mu / gap, 1e-3)) : 1;
