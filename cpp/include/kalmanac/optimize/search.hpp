@@ -134,6 +134,7 @@ class Search {
     crawling_ = moved && stepper_.alpha < 1e-3 && infeasibility > 1e-4 ? crawling_ + 1 : 0;
     if (moved && crawling_ < 10) {
       if (settings_.bfgs) bfgs_.remember_gradient();
+      if (stepper_.small % 20 == 19) bfgs_.forget();  // its estimate has grown too stiff to recover
       return form_.differentiate(at_.gradient, at_.A) ? Outcome::converged : Outcome::not_finite;
     }
     stepper_.forget();

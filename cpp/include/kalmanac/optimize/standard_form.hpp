@@ -89,7 +89,7 @@ class ScaledProgram final : public StandardForm {
     return true;
   }
 
-  // A slack moves to its row's value if that is further from the bounds.
+  // A slack moves to its row's value if that is further from the bounds, or differs by rounding.
   bool evaluate(double* v, double& f, double* c, bool may_adjust) override {
     for (int k = 0; k < nonlinear; ++k) {
       fresh_ = fresh_ && x_[free_[k]] == v[k];
@@ -102,7 +102,9 @@ class ScaledProgram final : public StandardForm {
       const int s = slack_[i];
       if (s < 0) continue;
       const auto room = [&](double at) { return std::min(at - lower[s], upper[s] - at); };
-      if (may_adjust && room(c[i]) >= room(v[s])) v[s] = c[i];
+      const double rounding = 4 * kEpsilon<double> * scale_[i + 1] * abs(limit(i));
+      const bool same = abs(c[i] - v[s]) <= rounding && room(c[i]) > room(v[s]) / 2;
+      if (may_adjust && (same || room(c[i]) >= room(v[s]))) v[s] = c[i];
       c[i] -= v[s];
     }
     return all_finite(values_, 1 + rows);

@@ -31,11 +31,12 @@ class Stepper {
   double gradient_noise = 0;
   bool averaging = false;
   double alpha = 1;    // the share of the last update that was taken
+  int small = 0;       // successive steps below a millionth of the variables
   int negligible = 0;  // successive steps that were lost in rounding
 
   void begin() {
     averaging = false;
-    negligible = iteration_ = 0;
+    small = negligible = iteration_ = 0;
     shift_ = last_shift_ = 0;
     nu_ = 1e-3;
     forget();
@@ -273,6 +274,7 @@ class Stepper {
 
   void move() {
     negligible = is_negligible(alpha) ? negligible + 1 : 0;
+    small = is_negligible(1e-8 * alpha) ? small + 1 : 0;
     at_.move_bound_multipliers(d_);
     copy(trial_, N_, at_.v);
     copy(trial_c_, m_, at_.c);
