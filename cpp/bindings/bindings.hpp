@@ -55,12 +55,15 @@ inline Source source_of(const py::dict& arrays, const char* name) {
 template <class Number, class Count>
 Positions<Number, Count> positions_of(const py::dict& arrays) {
   return {data_of<Number>(arrays, "snapshot"), data_of<Number>(arrays, "u"),
-          data_of<Number>(arrays, "t"), data_of<Count>(arrays, "step")};
+          data_of<Number>(arrays, "t"), data_of<Count>(arrays, "step"),
+          data_of<Number>(arrays, "learned")};
 }
 
 void bind_models(py::module_& module);
 void bind_drivers(py::module_& module);
 void bind_diff(py::module_& module);
+void bind_fitting(py::module_& module);
+void bind_identify(py::module_& module);
 void bind_optimize(py::module_& module);
 void bind_stream(py::module_& module);
 void bind_studies(py::module_& module);

@@ -4,11 +4,6 @@
 namespace kalmanac::bindings {
 namespace {
 
-Verdicts verdicts_of(const py::dict& out) {
-  return {reinterpret_cast<Status*>(data_of<std::int32_t>(out, "status")),
-          data_of<Index>(out, "sample")};
-}
-
 void run_series(py::handle capsule, const Held<ModelSpec>& model, const Held<FilterSpec>& filter,
                 const py::dict& log, const py::dict& start, const py::dict& records,
                 const py::dict& final, bool smooth, bool in_lanes, int threads,
@@ -20,15 +15,12 @@ void run_series(py::handle capsule, const Held<ModelSpec>& model, const Held<Fil
   job.smooth = smooth;
   job.start = positions_of<const double, const Index>(start);
   if (job.start.snapshot) job.start_form = static_cast<FormId>(start["form"].cast<int>());
-  job.records = {record("mean"),       record("cov"),      record("std"),
-                 record("innovation"), record("whitened"), record("nis"),
-                 record("y_mean"),     record("y_cov"),    data_of<bool>(records, "rejected"),
-                 record("ess")};
-  job.final = positions_of<double, Index>(final);
-  job.final_mean = data_of<double>(final, "mean");
-  job.final_cov = data_of<double>(final, "cov");
-  job.loglik = data_of<double>(final, "loglik");
-  job.verdicts = verdicts_of(final);
+  job.records = {record("mean"),       record("cov"),         record("std"),
+                 record("innovation"), record("whitened"),    record("nis"),
+                 record("y_mean"),     record("y_cov"),       data_of<bool>(records, "rejected"),
+                 record("ess"),        record("log_weights"), record("Q"),
+                 record("R"),          record("gain")};
+  read_final(final, job);
   execute(job.execution, threads, progress,
           [&] { engine.run_series(model.spec, filter.spec, job, in_lanes); });
 }

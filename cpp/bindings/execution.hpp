@@ -13,6 +13,19 @@ inline Log log_of(const py::dict& log) {
           source_of(log, "t"),       data_of<const Index>(log, "lengths")};
 }
 
+inline Verdicts verdicts_of(const py::dict& out) {
+  return {reinterpret_cast<Status*>(data_of<std::int32_t>(out, "status")),
+          data_of<Index>(out, "sample")};
+}
+
+inline void read_final(const py::dict& final, SeriesJob& job) {
+  job.final = positions_of<double, Index>(final);
+  job.final_mean = data_of<double>(final, "mean");
+  job.final_cov = data_of<double>(final, "cov");
+  job.loglik = data_of<double>(final, "loglik");
+  job.verdicts = verdicts_of(final);
+}
+
 template <class Work>
 void execute(Execution& execution, int threads, py::handle progress, Work work) {
   std::optional<py::error_already_set> interruption;
@@ -21,7 +34,7 @@ void execute(Execution& execution, int threads, py::handle progress, Work work) 
     const py::gil_scoped_acquire gil;
     try {
       if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-      progress(share);
+      if (!progress.is_none()) progress(share);
     } catch (py::error_already_set& error) {
       interruption = std::move(error);
     }

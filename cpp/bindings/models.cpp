@@ -24,8 +24,6 @@ PolynomialSpread spread_of(const py::dict& parts, Function code, py::list& owner
 void add_functions(const py::dict& parts, ModelSpec& spec) {
   spec.parameters = parts["parameters"].cast<int>();
   spec.params = source_of(parts, "params");
-  spec.state_angles = indices_of(parts, "state_angles");
-  spec.measurement_angles = indices_of(parts, "measurement_angles");
   spec.lower = data_of<const double>(parts, "lower");
   spec.upper = data_of<const double>(parts, "upper");
   spec.integrator = static_cast<Integrator>(parts["integrator"].cast<int>());
@@ -45,6 +43,19 @@ void add_functions(const py::dict& parts, ModelSpec& spec) {
   spec.Q_function = function("Q");
   spec.R_function = function("R");
   parts["callbacks"] = owner;
+}
+
+MixtureSpec mixture_of(const py::dict& parts) {
+  auto* sets = new std::vector<MemberSet>;
+  parts["owner"] = py::capsule(sets, [](void* held) { delete static_cast<decltype(sets)>(held); });
+  for (const py::handle entry : parts["sets"]) {
+    const auto set = entry.cast<py::dict>();
+    sets->push_back({&set["model"].cast<const Held<ModelSpec>&>().spec,
+                     &set["filter"].cast<const Held<FilterSpec>&>().spec,
+                     set["count"].cast<Index>(), data_of<const int>(set, "position")});
+  }
+  return {sets->data(), static_cast<int>(sets->size()), data_of<const double>(parts, "log_prior"),
+          data_of<const double>(parts, "switching")};
 }
 
 Held<ModelSpec> make_model(const py::dict& parts) {
@@ -69,17 +80,40 @@ Held<ModelSpec> make_model(const py::dict& parts) {
   spec.samples = parts["samples"].cast<Index>();
   spec.dt = parts["dt"].cast<double>();
   spec.uses_time = parts["uses_time"].cast<bool>();
+  if (has(parts, "state_angles")) {
+    spec.state_angles = indices_of(parts, "state_angles");
+    spec.measurement_angles = indices_of(parts, "measurement_angles");
+  }
   if (has(parts, "functions")) add_functions(parts, spec);
+  if (has(parts, "sets")) spec.mixture = mixture_of(parts);
   return {spec, parts};
+}
+
+template <class Setting>
+void read_setting(const py::dict& parts, const char* name, Setting& setting) {
+  if (has(parts, name)) setting = parts[name].cast<Setting>();
+}
+
+NoiseRule rule_of(const py::dict& parts) {
+  NoiseRule rule;
+  rule.kind = static_cast<RuleKind>(parts["kind"].cast<int>());
+  rule.chosen = indices_of(parts, "chosen");
+  if (has(parts, "uncertain")) rule.uncertain = indices_of(parts, "uncertain");
+  rule.scales = data_of<const double>(parts, "scales");
+  read_setting(parts, "weight", rule.weight);
+  read_setting(parts, "window", rule.window);
+  read_setting(parts, "samples", rule.samples);
+  read_setting(parts, "centred", rule.centred);
+  read_setting(parts, "bound", rule.bound);
+  read_setting(parts, "seed", rule.seed);
+  return rule;
 }
 
 Held<FilterSpec> make_filter(const py::dict& parts) {
   FilterSpec spec;
   spec.form = static_cast<FormId>(parts["form"].cast<int>());
   spec.gate = data_of<const double>(parts, "gate");
-  const auto read = [&](const char* name, auto& setting) {
-    if (has(parts, name)) setting = parts[name].cast<std::remove_reference_t<decltype(setting)>>();
-  };
+  const auto read = [&](const char* name, auto& setting) { read_setting(parts, name, setting); };
   spec.method = static_cast<Method>(parts["method"].cast<int>());
   read("iterations", spec.iterations);
   read("distance", spec.sigma.distance);
@@ -91,6 +125,8 @@ Held<FilterSpec> make_filter(const py::dict& parts) {
   read("seed", spec.seed);
   read("first_run", spec.first_run);
   read("resample_below", spec.resample_below);
+  if (has(parts, "process_rule")) spec.process_rule = rule_of(parts["process_rule"]);
+  if (has(parts, "measurement_rule")) spec.measurement_rule = rule_of(parts["measurement_rule"]);
   return {spec, parts};
 }
 
@@ -115,6 +151,9 @@ void bind_models(py::module_& module) {
   py::class_<Held<ModelSpec>>(module, "ModelSpec").def(py::init(&make_model));
   py::class_<Held<FilterSpec>>(module, "FilterSpec").def(py::init(&make_filter));
   module.def("discretise", discretise);
+  module.def("learned_size", [](const Held<FilterSpec>& filter, int n, int m, int inputs) {
+    return LearnedLayout(filter.spec.process_rule, filter.spec.measurement_rule, n, m, inputs).size;
+  });
 }
 
 }  // namespace kalmanac::bindings

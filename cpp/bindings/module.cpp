@@ -31,6 +31,8 @@ PYBIND11_MODULE(_core, module) {
   bind_models(module);
   bind_drivers(module);
   bind_diff(module);
+  bind_fitting(module);
+  bind_identify(module);
   bind_optimize(module);
   bind_stream(module);
   bind_studies(module);

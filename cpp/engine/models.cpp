@@ -4,6 +4,7 @@
 #include "kalmanac/models/continuous.hpp"
 #include "kalmanac/models/continuous_linear.hpp"
 #include "kalmanac/models/polynomial.hpp"
+#include "kalmanac/noise/adaptive_moments.hpp"
 #include "target.hpp"
 
 namespace kalmanac {
@@ -44,6 +45,16 @@ std::shared_ptr<Moments<T>> with_linearisers(const ModelSpec& model, const Filte
   return {whole, &whole->moments};
 }
 
+template <class S, class T = typename S::Scalar>
+std::shared_ptr<Moments<T>> own_moments(const ModelSpec& model, const FilterSpec& filter,
+                                        const Kernels<T>& kernels, Memory<T>& memory) {
+  if (model.f && model.continuous)
+    return with_linearisers<ContinuousMoments<T>, S>(model, filter, kernels, memory);
+  if (model.f) return with_linearisers<NonlinearMoments<T>, S>(model, filter, kernels, memory);
+  if (model.continuous) return std::make_shared<ContinuousLinearMoments<T>>(model, kernels, memory);
+  return std::make_shared<LinearMoments<T>>(model, kernels, memory);
+}
+
 }  // namespace
 
 template <class S>
@@ -57,12 +68,9 @@ template <class S>
 std::shared_ptr<Moments<typename S::Scalar>> select_moments(
     const ModelSpec& model, const FilterSpec& filter, const Kernels<typename S::Scalar>& kernels,
     Memory<typename S::Scalar>& memory) {
-  using T = typename S::Scalar;
-  if (model.f && model.continuous)
-    return with_linearisers<ContinuousMoments<T>, S>(model, filter, kernels, memory);
-  if (model.f) return with_linearisers<NonlinearMoments<T>, S>(model, filter, kernels, memory);
-  if (model.continuous) return std::make_shared<ContinuousLinearMoments<T>>(model, kernels, memory);
-  return std::make_shared<LinearMoments<T>>(model, kernels, memory);
+  auto own = own_moments<S>(model, filter, kernels, memory);
+  if (!filter.adapts()) return own;
+  return std::make_shared<AdaptiveMoments<typename S::Scalar>>(own, model, filter, kernels, memory);
 }
 
 #define KALMANAC_INSTANTIATE(S)                                   \

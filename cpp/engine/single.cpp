@@ -7,12 +7,12 @@ namespace kalmanac::target {
 
 void run_series(const ModelSpec& model, const FilterSpec& filter, const SeriesJob& job,
                 bool in_lanes) {
-  if (filter.members > 0) return run_ensemble_series(model, filter, job);
+  if (filter.members > 0) return run_solo_series(model, filter, job);
   (in_lanes ? run_batch : kalmanac::run_series<Single>)(model, filter, job);
 }
 
 Stream* open_stream(const ModelSpec& model, const FilterSpec& filter, int lag) {
-  if (filter.members > 0) return open_ensemble_stream(model, filter);
+  if (filter.members > 0) return open_solo_stream(model, filter);
   return new FilterStream<GaussianCore<Single>>(model, filter, lag);
 }
 

@@ -35,8 +35,8 @@ Kernels<typename S::Scalar> kernels_for(int n);
 void run_series(const ModelSpec&, const FilterSpec&, const SeriesJob&, bool in_lanes);
 Stream* open_stream(const ModelSpec&, const FilterSpec&, int lag);
 void run_batch(const ModelSpec&, const FilterSpec&, const SeriesJob&);
-void run_ensemble_series(const ModelSpec&, const FilterSpec&, const SeriesJob&);
-Stream* open_ensemble_stream(const ModelSpec&, const FilterSpec&);
+void run_solo_series(const ModelSpec&, const FilterSpec&, const SeriesJob&);
+Stream* open_solo_stream(const ModelSpec&, const FilterSpec&);
 void simulate(const ModelSpec&, const SimulationJob&);
 void run_study(const ModelSpec&, const StudyJob&);
 void discretise(const ModelSpec&, Index run, Index step, double dt, double* F, double* B,

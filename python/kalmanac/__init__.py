@@ -1,6 +1,6 @@
 """Kalman filters, smoothers and forecasts at native speed."""
 
-from . import diff, optimize, plants
+from . import diff, identify, noise, optimize, plants
 from .core._engine import instruction_set
 from .core._errors import NumericalError, TracingWarning
 from .filters._ensemble import EnsembleKalmanFilter, ParticleFilter
@@ -9,6 +9,11 @@ from .filters._kalman_bucy import KalmanBucyFilter
 from .filters._nonlinear import CentralDifferenceFilter, ExtendedKalmanFilter, UnscentedKalmanFilter
 from .filters._polynomial import BilinearFilter, PolynomialFilter
 from .filters._steady_state import SteadyState
+from .fitting._em import EMFit, fit_em
+from .fitting._fit import fit
+from .fitting._result import Fit
+from .mixtures._estimate import MixtureEstimate
+from .mixtures._filters import FilterBank, IMMFilter
 from .models._coefficients import per_run
 from .models._kinematic import kinematic
 from .models._linear import LinearModel
@@ -33,14 +38,19 @@ __all__ = [
     "ContinuousModel",
     "Diagnostics",
     "Difference",
+    "EMFit",
     "EnsembleKalmanFilter",
     "Estimate",
     "ExtendedKalmanFilter",
+    "FilterBank",
+    "Fit",
     "Forecast",
     "Gaussian",
+    "IMMFilter",
     "KalmanBucyFilter",
     "KalmanFilter",
     "LinearModel",
+    "MixtureEstimate",
     "Model",
     "NumericalError",
     "ParticleFilter",
@@ -54,11 +64,15 @@ __all__ = [
     "TracingWarning",
     "UnscentedKalmanFilter",
     "diff",
+    "fit",
+    "fit_em",
+    "identify",
     "instruction_set",
     "kinematic",
     "load",
     "minimize",
     "monte_carlo",
+    "noise",
     "optimize",
     "per_run",
     "plants",

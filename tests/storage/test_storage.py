@@ -62,6 +62,19 @@ FILTERS = {
     "differences": lambda: km.CentralDifferenceFilter(pendulum(), spread=1.5),
     "particles": lambda: km.ParticleFilter(pendulum(), 20, seed=2**64 - 1),
     "ensemble": lambda: km.EnsembleKalmanFilter(pendulum(), 20, seed=1),
+    "adaptive": lambda: km.ExtendedKalmanFilter(
+        pendulum(),
+        lag=2,
+        process_noise=km.noise.MonteCarlo(10, states="rate"),
+        measurement_noise=km.noise.MyersTapley(3),
+    ),
+    "matching": lambda: km.ExtendedKalmanFilter(pendulum(), process_noise=km.noise.MyersTapley(3)),
+    "excess": lambda: km.ExtendedKalmanFilter(
+        pendulum(), process_noise=km.noise.Scheffer(weight=0.5)
+    ),
+    "augmented": lambda: km.UnscentedKalmanFilter(pendulum().augment("g", P0=1)),
+    "bank": lambda: km.FilterBank(pendulum(), {"g": [9, 10, 11]}, prior=[1, 2, 1]),
+    "imm": lambda: km.IMMFilter([pendulum(), km.UnscentedKalmanFilter(pendulum().replace(Q=1))]),
 }
 
 

@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     NEGATIVE_SPREAD = enum.auto()
     INTEGRATION_FAILED = enum.auto()
     EMPTY_INTERVAL = enum.auto()
+    DRAWS_FAILED = enum.auto()
 
 
 _NUMERICAL = {
@@ -68,6 +69,10 @@ _NUMERICAL = {
     Status.CONTRADICTION: (
         "the innovation variance is zero {where}, but the measurement disagrees with the state; "
         "the model needs more noise in R or Q"
+    ),
+    Status.DRAWS_FAILED: (
+        "f or h is NaN or infinite at most of the points that the noise rule tried {where}; "
+        "give the model bounds, or smaller deviations"
     ),
     Status.PRECISION_LOST: (
         "the innovation variance was lost in rounding {where}; "

@@ -18,7 +18,8 @@ from ._log import Log
 from ._setup import Setup, as_threads
 from ._signal import signal_spec
 
-# Each field's axes after the sample's, as n for states and m for measurements.
+# Each field's axes after the sample's, as n for states and m for measurements, q and r for those
+# that noise rules act on, and k for the members of a mixture.
 FIELDS = {
     "mean": "n",
     "cov": "nn",
@@ -30,6 +31,9 @@ FIELDS = {
     "y_mean": "m",
     "y_cov": "mm",
     "ess": "",
+    "log_weights": "k",
+    "Q": "qq",
+    "R": "r",
 }
 _DEFAULT_FIELDS = ("mean", "cov", "innovation", "whitened", "nis", "rejected")
 
@@ -50,16 +54,45 @@ class Outcome:
 
 
 def as_fields(keep: Any, setup: Setup) -> tuple[str, ...]:
+    special = {"log_weights": "k", "Q": "q", "R": "r"}
     own = ("ess",) * (setup.method == "particles")
+    own += tuple(name for name, axis in special.items() if axis in setup.field_sizes)
     if keep is None:
         return _DEFAULT_FIELDS + own
-    known = tuple(name for name in FIELDS if name != "ess") + own
+    known = tuple(name for name in FIELDS if name not in ("ess", *special)) + own
     names = tuple(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else (keep,)
     for name in names:
         if not isinstance(name, str) or name not in known:
             raise ValueError(f"keep holds {name!r}; expected names among {known}")
         setup.require_discrete(name, name in ("y_mean", "y_cov"))
     return names
+
+
+def suits_lanes(setup: Setup, runs: int) -> bool:
+    return (
+        runs > _engine.current.lanes // 8 + 1
+        and not (setup.members or setup.model._calls_back)
+        and setup.model.n_states <= _MOST_STATES_IN_LANES
+        and setup.model.n_measurements <= _MOST_MEASUREMENTS_IN_LANES
+    )
+
+
+def shapes_of_final(setup: Setup, runs: int) -> dict[str, tuple[int, ...]]:
+    n = setup.model.n_states
+    return {
+        "snapshot": (runs, setup.snapshot_size),
+        "u": (runs, setup.model._inputs),
+        "t": (runs,),
+        "mean": (runs, n),
+        "cov": (runs, n, n),
+        "loglik": (runs,),
+    } | ({"learned": (runs, setup.learned_size)} if setup.rules else {})
+
+
+def empty_final(shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
+    (runs,) = shapes["t"]
+    final = {name: np.zeros(shape) for name, shape in shapes.items()}
+    return final | {"step": np.zeros(runs, np.int64)} | empty_verdicts(runs)
 
 
 def run_series(
@@ -71,6 +104,7 @@ def run_series(
     smooth: bool = False,
     threads: Any = None,
     progress: bool = True,
+    warns: bool = True,
     advice: str = 'store less with keep=, such as keep=("mean",) or keep=()',
 ) -> Outcome:
     model, engine, runs = setup.model, _engine.current, log.runs
@@ -78,28 +112,26 @@ def run_series(
     model._require_unchanged()
     calls_back = model._calls_back or log.signal is not None
     threads = 1 if calls_back else threads
-    in_lanes = (
-        runs > engine.lanes // 8 + 1
-        and not (setup.members or calls_back)
-        and n <= _MOST_STATES_IN_LANES
-        and m <= _MOST_MEASUREMENTS_IN_LANES
-    )
-    sizes = {"n": n, "m": m}
+    in_lanes = not calls_back and suits_lanes(setup, runs)
+    sizes = setup.field_sizes
     shapes = {name: (runs, log.steps, *(sizes[axis] for axis in FIELDS[name])) for name in fields}
-    final_shapes = {
-        "snapshot": (runs, setup.snapshot_size),
-        "u": (runs, model._inputs),
-        "t": (runs,),
-        "mean": (runs, n),
-        "cov": (runs, n, n),
-        "loglik": (runs,),
-    }
-    history = log.steps * (n + 3) ** 2 if smooth and {"mean", "cov", "std"} & set(fields) else 0
+    final_shapes = shapes_of_final(setup, runs)
+    history = (
+        log.steps * ((n + 3) ** 2 + sizes.get("q", 0) ** 2)
+        if smooth and {"mean", "cov", "std"} & set(fields)
+        else 0
+    )
     lanes = engine.lanes if in_lanes else 1
     working = (
         min(threads, -(-runs // lanes))
         * lanes
-        * (40 * n * n + 5 * m * m + history + setup.members * (3 * n + 2 * m + 3))
+        * (
+            40 * n * n
+            + 5 * m * m
+            + history
+            + setup.learned_size
+            + setup.members * (3 * n + 2 * m + 3)
+        )
     )
     stored = sum(math.prod(shape) for shape in (*shapes.values(), *final_shapes.values()))
     require_memory(8 * (stored + working), "the result", advice)
@@ -108,8 +140,7 @@ def run_series(
         name: np.zeros(shape, bool) if name == "rejected" else _buffers.empty(shape)
         for name, shape in shapes.items()
     }
-    final: dict[str, Any] = {name: np.zeros(shape) for name, shape in final_shapes.items()}
-    final |= {"step": np.zeros(runs, np.int64)} | empty_verdicts(runs)
+    final = empty_final(final_shapes)
     if log.signal is None:
         spec = setup.model_spec(engine, in_lanes)
     else:
@@ -130,8 +161,10 @@ def run_series(
         )
     if log.u is None:
         final["u"][:] = np.nan
-    errors = judge(final, log)
+    errors = judge(final, log, warns)
     state = State._from_arrays(final, setup.representation, log.batch, log.origin, model.time_unit)
+    if setup.rules:
+        state._set(_rules=setup.rules)
     if log.batch is None:
         single = {name: array[0] for name, array in records.items()}
         return Outcome(single, state, float(final["loglik"][0]), False, errors)
@@ -142,7 +175,7 @@ def empty_verdicts(runs: int) -> dict[str, NDArray[Any]]:
     return {"status": np.zeros(runs, np.int32), "sample": np.zeros(runs, np.int64)}
 
 
-def judge(verdicts: dict[str, Any], log: Log) -> dict[int, Exception]:
+def judge(verdicts: dict[str, Any], log: Log, warns: bool = True) -> dict[int, Exception]:
     """Raises for bad input or a failed single run; warns once for failed runs of a batch."""
     status, sample = verdicts["status"], verdicts["sample"]
     errors = {
@@ -152,7 +185,7 @@ def judge(verdicts: dict[str, Any], log: Log) -> dict[int, Exception]:
     for error in errors.values():
         if log.batch is None or not isinstance(error, NumericalError):
             raise error
-    if errors:
+    if errors and warns:
         first = next(iter(errors.values()))
         warn(
             f"{len(errors)} of {log.batch} runs failed, and are flagged in .failed; first, {first}"

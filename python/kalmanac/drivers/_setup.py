@@ -12,11 +12,12 @@ from ..core._arrays import Floats, as_count, as_probability
 from ..core._engine import Engine
 from ..core._resources import available_cores
 from ..models._base import Needs, StateSpaceModel
+from ..noise._rules import Rule
 from ..results._gaussian import State
 
 FORMS = ("ud", "sqrt", "joseph")  # in the order of `kalmanac::FormId`
 # In the order of `kalmanac::Method`.
-METHODS = ("tangent", "sigma_points", "sampling", "particles", "ensemble", "polynomial")
+METHODS = ("tangent", "sigma_points", "sampling", "particles", "ensemble", "polynomial", "mixture")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Setup:
     gate: float | None
     method: str = "tangent"
     settings: dict[str, Any] = field(default_factory=dict)  # of the method, for the engine
+    rules: dict[str, Rule] = field(default_factory=dict)  # for process_noise and measurement_noise
 
     @staticmethod
     def checked_model(model: Any) -> StateSpaceModel:
@@ -40,8 +42,13 @@ class Setup:
         if self.gate is not None:
             object.__setattr__(self, "gate", as_probability("gate", self.gate))
         self.require_discrete("a gate", self.gate is not None)
-        self.require_discrete("a particle or ensemble filter", self.members > 0)
+        self.require_discrete(
+            "a particle or ensemble filter", self.method in ("particles", "ensemble")
+        )
         self.require_discrete("iterations", self.settings.get("iterations", 1) > 1)
+        self.require_discrete("a noise rule", bool(self.rules))
+        if self.rules:
+            self.rule_parts  # noqa: B018 (it checks them against the model)
 
     def require_discrete(self, feature: str, wanted: bool = True) -> None:
         if wanted and self.model._observed_continuously:
@@ -70,14 +77,40 @@ class Setup:
         n = self.model.n_states
         return self.members * (n + 1) + 1 if self.members else (2 * n + 4) * n
 
-    def needs(self, engine: Engine, in_lanes: bool = False) -> Needs:
-        needs = Needs(
+    @functools.cached_property
+    def rule_parts(self) -> dict[str, dict[str, Any]]:
+        return {
+            name.replace("noise", "rule"): rule._parts(name, self.model)
+            for name, rule in self.rules.items()
+        }
+
+    @property
+    def learned_size(self) -> int:
+        model = self.model
+        sizes = model.n_states, model.n_measurements, model._inputs
+        return _core.learned_size(self.spec, *sizes) if self.rules else 0
+
+    @property
+    def field_sizes(self) -> dict[str, int]:
+        """The length of each axis in `FIELDS` that this filter has."""
+        sizes = {"n": self.model.n_states, "m": self.model.n_measurements}
+        for axis, name in (("q", "process_rule"), ("r", "measurement_rule")):
+            if name in self.rule_parts:
+                sizes[axis] = len(self.rule_parts[name]["chosen"])
+        return sizes | ({"k": self.members} if self.method == "mixture" else {})
+
+    def lane_needs(self, lanes: int) -> Needs:
+        return Needs(
+            lanes,
             slopes="fh" * (self.method == "tangent"),
             closure=self.settings.get("closure", ""),
             integration=self.settings.get("integration", ()),
         )
+
+    def needs(self, engine: Engine, in_lanes: bool = False) -> Needs:
         if in_lanes:
-            return needs._replace(lanes=engine.lanes)
+            return self.lane_needs(engine.lanes)
+        needs = self.lane_needs(1)
         if self.method != "sigma_points":
             return needs._replace(pack=engine.pack)
         points = 2 * self.model.n_states + 1
@@ -111,6 +144,7 @@ class Setup:
                 "method": METHODS.index(self.method),
             }
             | self.settings
+            | self.rule_parts
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -131,6 +165,10 @@ class Setup:
                 for kind in (state._form, self.representation)
             )
             raise ValueError(f"start holds {held}; expected {needed}")
+        if state is not None and self.rules and state._rules and state._rules != self.rules:
+            raise ValueError(
+                f"start has learned by the rules {state._rules}; expected {self.rules}"
+            )
         dated = state is not None and state._origin is not None
         if state is not None and dated and state._time_unit != self.model.time_unit:
             raise ValueError(
@@ -148,6 +186,10 @@ class Setup:
             if self.model._transition_uses_input and position["u"].size:
                 raise ValueError(f"start has {position['u'].shape[1]} inputs; expected {inputs}")
             position = position | {"u": np.full((1, inputs), np.nan)}
+        if "learned" in position and position["learned"].shape[1] != self.learned_size:
+            if self.rules:
+                raise ValueError("start has learned its noise on a model of other sizes")
+            position = {name: array for name, array in position.items() if name != "learned"}
         rows = {
             name: np.ascontiguousarray(np.broadcast_to(array, (runs, *array.shape[1:])))
             for name, array in position.items()

@@ -179,10 +179,17 @@ class StreamingFilter(_core.Stream):
         if setup is not self._setup:
             rows = int(saved.get("window", [0])[0])
             saved |= {"u": np.zeros(count), "window_u": np.zeros(rows * count)}
+            if setup.rules:  # a rule may keep room for u, among what it has not yet used
+                saved["learned"] = np.pad(saved["learned"], (0, count))[: setup.learned_size]
             self._open(setup, {"saved": saved}, self._origin)
 
     def _sensor(self, H: Any, R: Any) -> dict[str, Any]:
         """Checking a covariance takes far longer than an update, so known sensors are kept."""
+        if self._setup.rules or self._setup.method == "mixture":
+            raise ValueError(
+                "H or R was given, but this filter learns only from its model's sensor; "
+                "put every sensor in the model, and pass NaN for those with no reading"
+            )
         if R is None:
             raise ValueError("H was given without R; expected the other sensor's noise as well")
         arrays = [

@@ -1,7 +1,7 @@
 """What every filter offers."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 from ..drivers._log import count_inputs, read_log
 from ..drivers._series import as_fields, run_series
@@ -15,6 +15,7 @@ from ..results._gaussian import State
 
 class Filter(StreamingFilter):
     __slots__ = ("_options",)
+    _RESULT: ClassVar[type[Estimate]] = Estimate
 
     def __init__(self, setup: Setup, lag: int, options: dict[str, Any]) -> None:
         """`options` are the constructor's arguments that only this kind of filter has."""
@@ -84,7 +85,7 @@ class Filter(StreamingFilter):
         outcome = run_series(
             setup, log, fields, state, smooth=smooth, threads=threads, progress=progress
         )
-        return Estimate(outcome, setup, log, smooth)
+        return self._RESULT(outcome, setup, log, smooth)
 
     def _study_setup(self, seed: int) -> Setup:
         return self._setup

@@ -1,9 +1,13 @@
 """What the Gaussian filters add: forms and smoothing."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from .. import _core
+from ..core._arrays import Floats
+from ..drivers._setup import Setup
+from ..noise._rules import Rule, as_rules
 from ..results._estimate import Estimate
 from ..results._gaussian import Gaussian, State
 from ._base import Filter
@@ -11,6 +15,38 @@ from ._base import Filter
 
 class GaussianFilter(Filter):
     __slots__ = ()
+
+    def __init__(
+        self,
+        setup: Setup,
+        lag: int,
+        options: dict[str, Any],
+        process_noise: Rule | None,
+        measurement_noise: Rule | None,
+    ) -> None:
+        rules = as_rules(process_noise=process_noise, measurement_noise=measurement_noise)
+        super().__init__(replace(setup, rules=rules) if rules else setup, lag, options)
+
+    @property
+    def Q(self) -> Floats:
+        """The stream's current row of `Estimate.Q`."""
+        size = self._adapted("Q")
+        return self._learned()[: size * size].reshape(size, size)
+
+    @property
+    def R(self) -> Floats:
+        """The stream's current row of `Estimate.R`."""
+        first = self._setup.field_sizes.get("q", 0) ** 2
+        last = first + self._adapted("R")
+        return self._learned()[first:last]
+
+    def _adapted(self, name: str) -> int:
+        if name.lower() not in self._setup.field_sizes:
+            raise AttributeError(f"the filter has no rule for {name}; its model's is model.{name}")
+        return self._setup.field_sizes[name.lower()]
+
+    def _learned(self) -> Floats:
+        return _core.save_stream(self)["learned"]
 
     @property
     def form(self) -> str:
@@ -50,4 +86,4 @@ class GaussianFilter(Filter):
         return self._run(True, y, u, t, keep, start, lengths, threads, progress)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"form": self.form} | super()._arguments() | {"lag": self.lag}
+        return {"form": self.form} | super()._arguments() | {"lag": self.lag} | self._setup.rules

@@ -4,6 +4,7 @@ from typing import Any, cast
 
 from ..drivers._setup import Setup
 from ..models._linear import LinearModel
+from ..noise._rules import Rule
 from ._gaussian import GaussianFilter
 from ._steady_state import SteadyState, solve_steady_state
 
@@ -18,12 +19,20 @@ class KalmanFilter(GaussianFilter):
         gate: A probability such as 0.999. A measurement whose NIS lies beyond that point of its
             chi-square distribution is rejected as an outlier, and reported.
         lag: How many past samples a stream keeps for `lagged` and `window`.
+        process_noise, measurement_noise: Rules from `km.noise` that adapt Q and R as it runs.
     """
 
     __slots__ = ()
 
     def __init__(
-        self, model: LinearModel, form: str = "ud", *, gate: float | None = None, lag: int = 0
+        self,
+        model: LinearModel,
+        form: str = "ud",
+        *,
+        gate: float | None = None,
+        lag: int = 0,
+        process_noise: Rule | None = None,
+        measurement_noise: Rule | None = None,
     ) -> None:
         if not isinstance(model, LinearModel):
             raise TypeError(
@@ -32,7 +41,7 @@ class KalmanFilter(GaussianFilter):
             )
         if model._observed_continuously:
             raise ValueError("the model has R_density; expected R, or use KalmanBucyFilter")
-        super().__init__(Setup(model, form, gate), lag, {})
+        super().__init__(Setup(model, form, gate), lag, {}, process_noise, measurement_noise)
 
     @property
     def model(self) -> LinearModel:

@@ -5,6 +5,7 @@ from typing import Any, cast
 from ..drivers._setup import Setup
 from ..models._linear import LinearModel
 from ..models._nonlinear import as_integration
+from ..noise._rules import Rule
 from ._gaussian import GaussianFilter
 from ._steady_state import SteadyState, solve_continuous_steady_state, solve_steady_state
 
@@ -13,8 +14,8 @@ class KalmanBucyFilter(GaussianFilter):
     """The exact filter of a `LinearModel.continuous` whose signal is observed continuously.
 
     The model has `R_density`, and y is the signal's increments or a function of time. If the model
-    has `R` instead, its measurements are discrete and this is `KalmanFilter`, whose `form`, `gate`
-    and `lag` it takes.
+    has `R` instead, its measurements are discrete and this is `KalmanFilter`, whose other
+    arguments it takes.
 
     Args:
         integrator, rtol: As for `ContinuousModel`. A very precise signal makes the equations stiff.
@@ -31,6 +32,8 @@ class KalmanBucyFilter(GaussianFilter):
         rtol: float | None = None,
         gate: float | None = None,
         lag: int = 0,
+        process_noise: Rule | None = None,
+        measurement_noise: Rule | None = None,
     ) -> None:
         if not isinstance(model, LinearModel):
             raise TypeError(
@@ -41,7 +44,13 @@ class KalmanBucyFilter(GaussianFilter):
             raise ValueError("the model is discrete; expected LinearModel.continuous")
         options = as_integration(integrator, rtol)
         settings = {"integration": tuple(options.items())}
-        super().__init__(Setup(model, form, gate, "tangent", settings), lag, options)
+        super().__init__(
+            Setup(model, form, gate, "tangent", settings),
+            lag,
+            options,
+            process_noise,
+            measurement_noise,
+        )
 
     @property
     def model(self) -> LinearModel:

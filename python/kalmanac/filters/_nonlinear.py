@@ -5,11 +5,12 @@ import math
 from ..core._arrays import as_count, as_number
 from ..drivers._setup import Setup
 from ..models._base import StateSpaceModel
+from ..noise._rules import Rule
 from ._gaussian import GaussianFilter
 
 
 class ExtendedKalmanFilter(GaussianFilter):
-    """Linearises the model at the mean. `form`, `gate` and `lag` are as for `KalmanFilter`.
+    """Linearises the model at the mean. The other arguments are as for `KalmanFilter`.
 
     Args:
         iterations: How many times each update linearises h, each time at the result of the last.
@@ -26,9 +27,17 @@ class ExtendedKalmanFilter(GaussianFilter):
         iterations: int = 1,
         gate: float | None = None,
         lag: int = 0,
+        process_noise: Rule | None = None,
+        measurement_noise: Rule | None = None,
     ) -> None:
         options = {"iterations": as_count("iterations", iterations, most=1000)}
-        super().__init__(Setup(model, form, gate, "tangent", options), lag, options)
+        super().__init__(
+            Setup(model, form, gate, "tangent", options),
+            lag,
+            options,
+            process_noise,
+            measurement_noise,
+        )
 
 
 class UnscentedKalmanFilter(GaussianFilter):
@@ -36,7 +45,7 @@ class UnscentedKalmanFilter(GaussianFilter):
 
     They are `alpha * sqrt(n + kappa)` deviations from the mean, along the columns of the Cholesky
     factor, and are drawn afresh for each update. `beta=0` with the other defaults is the cubature
-    filter. `form`, `gate` and `lag` are as for `KalmanFilter`.
+    filter. The other arguments are as for `KalmanFilter`.
     """
 
     __slots__ = ()
@@ -51,6 +60,8 @@ class UnscentedKalmanFilter(GaussianFilter):
         kappa: float = 0.0,
         gate: float | None = None,
         lag: int = 0,
+        process_noise: Rule | None = None,
+        measurement_noise: Rule | None = None,
     ) -> None:
         n = Setup.checked_model(model).n_states
         alpha, beta, kappa = (
@@ -71,13 +82,19 @@ class UnscentedKalmanFilter(GaussianFilter):
             "may_be_indefinite": beta + alpha**2 * kappa / n < 0,
         }
         options = {"alpha": alpha, "beta": beta, "kappa": kappa}
-        super().__init__(Setup(model, form, gate, "sigma_points", rule), lag, options)
+        super().__init__(
+            Setup(model, form, gate, "sigma_points", rule),
+            lag,
+            options,
+            process_noise,
+            measurement_noise,
+        )
 
 
 class CentralDifferenceFilter(GaussianFilter):
     """Takes moments from second-order central differences, `spread` deviations from the mean.
 
-    The default suits Gaussian errors. `form`, `gate` and `lag` are as for `KalmanFilter`.
+    The default suits Gaussian errors. The other arguments are as for `KalmanFilter`.
     """
 
     __slots__ = ()
@@ -90,8 +107,16 @@ class CentralDifferenceFilter(GaussianFilter):
         spread: float = math.sqrt(3),
         gate: float | None = None,
         lag: int = 0,
+        process_noise: Rule | None = None,
+        measurement_noise: Rule | None = None,
     ) -> None:
         if not 1 <= (spread := as_number("spread", spread)) <= 1e6:
             raise ValueError(f"spread is {spread}; expected a number of deviations from 1 to 1e6")
         rule = {"distance": spread, "bend_weight": (spread**2 - 1) / spread**4}
-        super().__init__(Setup(model, form, gate, "sigma_points", rule), lag, {"spread": spread})
+        super().__init__(
+            Setup(model, form, gate, "sigma_points", rule),
+            lag,
+            {"spread": spread},
+            process_noise,
+            measurement_noise,
+        )

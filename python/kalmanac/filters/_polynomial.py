@@ -2,6 +2,7 @@
 
 from ..drivers._setup import Setup
 from ..models._base import StateSpaceModel
+from ..noise._rules import Rule
 from ._gaussian import GaussianFilter
 
 _VARIANTS = ("bilinear", "mixed", "linear")
@@ -11,16 +12,29 @@ class PolynomialFilter(GaussianFilter):
     """Takes the exact Gaussian moments of a polynomial f and h, of any degree.
 
     For a quadratic model it is the second-order filter. It is still an approximation, since the
-    state itself is not Gaussian. `form`, `gate` and `lag` are as for `KalmanFilter`.
+    state itself is not Gaussian. The other arguments are as for `KalmanFilter`.
     """
 
     __slots__ = ()
 
     def __init__(
-        self, model: StateSpaceModel, form: str = "ud", *, gate: float | None = None, lag: int = 0
+        self,
+        model: StateSpaceModel,
+        form: str = "ud",
+        *,
+        gate: float | None = None,
+        lag: int = 0,
+        process_noise: Rule | None = None,
+        measurement_noise: Rule | None = None,
     ) -> None:
         Setup.checked_model(model)._degrees("exact")
-        super().__init__(Setup(model, form, gate, "polynomial", {"closure": "exact"}), lag, {})
+        super().__init__(
+            Setup(model, form, gate, "polynomial", {"closure": "exact"}),
+            lag,
+            {},
+            process_noise,
+            measurement_noise,
+        )
 
 
 class BilinearFilter(GaussianFilter):
@@ -28,8 +42,8 @@ class BilinearFilter(GaussianFilter):
 
     For a discrete model it is Al-Mazrooei's recursion: the exact mean, and a covariance from the
     Jacobian halfway between the estimates before and after the update. For a continuous model it is
-    the filter of Basin and Alcorta-García, which `PolynomialFilter` equals. `form`, `gate` and
-    `lag` are as for `KalmanFilter`.
+    the filter of Basin and Alcorta-García, which `PolynomialFilter` equals. The other
+    arguments are as for `KalmanFilter`.
 
     Args:
         variant: For a continuous model, "mixed" leaves the quadratic terms out of the covariance,
@@ -46,6 +60,8 @@ class BilinearFilter(GaussianFilter):
         variant: str = "bilinear",
         gate: float | None = None,
         lag: int = 0,
+        process_noise: Rule | None = None,
+        measurement_noise: Rule | None = None,
     ) -> None:
         if not isinstance(variant, str) or variant not in _VARIANTS:
             raise ValueError(f"variant is {variant!r}; expected one of {_VARIANTS}")
@@ -60,4 +76,4 @@ class BilinearFilter(GaussianFilter):
                     "PolynomialFilter takes any degree"
                 )
         setup = Setup(model, form, gate, "polynomial", {"closure": closure})
-        super().__init__(setup, lag, {"variant": variant})
+        super().__init__(setup, lag, {"variant": variant}, process_noise, measurement_noise)

@@ -20,6 +20,7 @@ from ._coefficients import (
 
 if TYPE_CHECKING:
     from ..results._simulation import Simulation
+    from ._nonlinear import Model
 
 
 class Needs(NamedTuple):
@@ -120,6 +121,20 @@ class StateSpaceModel(Immutable):
         if unknown := sorted(changes.keys() - arguments.keys()):
             raise TypeError(f"replace got {unknown}; expected any of {sorted(arguments)}")
         return self._rebuilt(arguments | changes)
+
+    def augment(self, *names: Any, P0: Any, Q: Any = 0.0, bounds: Any = None) -> "Model":
+        """A model in which the named `params` are further states, which any filter estimates.
+
+        They start at their present values. An array's entries become `name[0]` and so on.
+
+        Args:
+            P0: The covariance of that start, or a dict of variances by name.
+            Q: Likewise, the noise of their random walk. Zero keeps them constant.
+            bounds: `{name: (lower, upper)}`.
+        """
+        from ._augmented import augment
+
+        return augment(self, names, P0, Q, bounds)
 
     def _arguments(self) -> dict[str, Any]:
         given: dict[str, Any] = {name: part.given() for name, part in self._parts.items()}
@@ -250,14 +265,10 @@ class StateSpaceModel(Immutable):
     def _require_unchanged(self) -> None:
         """Raises if a function no longer matches its compiled code."""
 
-    def _spec_parts(self, needs: Needs) -> dict[str, Any]:
-        parts = self._parts | {"Q": self._noise}
-        varying = [
-            (p.steps, name in self._TRANSITION_PARTS) for name, p in parts.items() if p.steps
-        ]
+    def _outline(self) -> dict[str, Any]:
+        """The sizes and clock, which every spec has."""
         default_dt = np.nan if self._needs_interval else 1.0
-        sources: dict[str, Any] = {name: part.source() for name, part in parts.items()}
-        return sources | {
+        return {
             "states": self.n_states,
             "measurements": self.n_measurements,
             "inputs": self._inputs,
@@ -267,9 +278,18 @@ class StateSpaceModel(Immutable):
             "exact": self._exact,
             "transition_uses_input": self._transition_uses_input,
             "observation_uses_input": self._observation_uses_input,
+            "dt": default_dt if self.dt is None else self.dt,
+        }
+
+    def _spec_parts(self, needs: Needs) -> dict[str, Any]:
+        parts = self._parts | {"Q": self._noise}
+        varying = [
+            (p.steps, name in self._TRANSITION_PARTS) for name, p in parts.items() if p.steps
+        ]
+        return self._outline() | {
+            **{name: part.source() for name, part in parts.items()},
             "reach": 1 + min((steps for steps, moves in varying if moves), default=2**62),
             "samples": min((steps for steps, moves in varying if not moves), default=2**62),
-            "dt": default_dt if self.dt is None else self.dt,
         }
 
     def _spec(self, needs: Needs) -> _core.ModelSpec:

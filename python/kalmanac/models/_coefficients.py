@@ -68,6 +68,8 @@ def split_runs(name: str, value: Any) -> tuple[Floats, bool]:
     """A finite copy with a leading axis of runs, and whether it was given by run."""
     if value is None:
         raise TypeError(f"{name} is None; expected numbers")
+    if isinstance(value, float | int) and abs(value) < 1e300:
+        return np.array([value], float), False
     by_run = isinstance(value, PerRun)
     array = np.array(as_finite(name, value.values if by_run else value), order="C")
     if by_run and array.ndim == 0:
@@ -103,7 +105,9 @@ def as_vector(name: str, value: Any, size: int | None, reason: str) -> Coefficie
     size = size or (shape[0] if shape else 1)
     if shape not in ((), (size,), (size, 1)):
         raise ValueError(f"{name} has shape {shape}; expected {(size,)}, since {reason}")
-    return Coefficient(name, array.reshape(len(array), 1, -1, 1) * np.ones((size, 1)), by_run)
+    return Coefficient(
+        name, array.reshape(len(array), 1, -1, 1).repeat(1 if shape else size, 2), by_run
+    )
 
 
 def as_covariance(name: str, value: Any, size: int, reason: str) -> tuple[Coefficient, bool]:
@@ -115,7 +119,12 @@ def as_covariance(name: str, value: Any, size: int, reason: str) -> tuple[Coeffi
             "A covariance that varies with time has 3 dimensions"
         )
     if array.ndim <= 2:
-        array = array.reshape(len(array), -1, 1) * np.eye(size)
+        matrices = np.zeros((len(array), size * size))
+        matrices[:, :: size + 1] = array.reshape(len(array), -1)
+        least = array.min() if array.size > 32 else min(array.ravel().tolist())
+        array = matrices.reshape(-1, size, size)
+        if least >= 0:
+            return _with_steps(name, array, by_run), bool(least == 0)
     covariance = _with_steps(name, array, by_run).require_shape(size, size, reason)
     single = getattr(getattr(value, "values", value), "dtype", None) == np.float32
     singular = _check_covariance(covariance, tolerance=1e-5 if single else 1e-8)

@@ -6,6 +6,14 @@ A function that gives a model takes the arguments of its constructor as changes 
 
 from ._classic import lorenz63, lotka_volterra
 from ._cumene import cumene_cascade
+from ._mma import mma_molar_masses, mma_reactor
 from ._terpolymerisation import terpolymerisation
 
-__all__ = ["cumene_cascade", "lorenz63", "lotka_volterra", "terpolymerisation"]
+__all__ = [
+    "cumene_cascade",
+    "lorenz63",
+    "lotka_volterra",
+    "mma_molar_masses",
+    "mma_reactor",
+    "terpolymerisation",
+]

@@ -59,6 +59,8 @@ class Estimate(Immutable):
         )
 
     def _field(self, name: str) -> NDArray[Any]:
+        if name in ("Q", "R") and name.lower() not in self._setup.field_sizes:
+            raise AttributeError(f"the filter has no rule for {name}; see km.noise")
         if name not in self._records:
             raise AttributeError(f'{name} was not stored; add "{name}" to keep=')
         return read_only(self._records[name])
@@ -118,6 +120,19 @@ class Estimate(Immutable):
     def ess(self) -> Floats:
         """Shape (T,): a particle filter's effective sample size, after each update."""
         return self._field("ess")
+
+    @property
+    def Q(self) -> Floats:
+        """Shape (T, k, k): the noise of the k states that `process_noise=` acts on, after each row.
+
+        For a rule that adds to the model's Q, it is what was added on the way to the row.
+        """
+        return self._field("Q")
+
+    @property
+    def R(self) -> Floats:
+        """Shape (T, k): the variances that `measurement_noise=` acts on, after each row."""
+        return self._field("R")
 
     @property
     def errors(self) -> Mapping[int, Exception]:

@@ -1,6 +1,8 @@
 """Means with covariances."""
 
+from collections.abc import Mapping
 from statistics import NormalDist
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -52,6 +54,7 @@ class State(Gaussian):
     _runs: int | None
     _origin: np.datetime64 | None
     _time_unit: str
+    _rules: Mapping[str, Any] = MappingProxyType({})
 
     @classmethod
     def _from_arrays(
@@ -64,7 +67,8 @@ class State(Gaussian):
     ) -> Self:
         pick = 0 if runs is None else slice(None)
         state = cls(arrays["mean"][pick], arrays["cov"][pick])
-        position = {name: read_only(arrays[name]) for name in ("snapshot", "u", "t", "step")}
+        names = arrays.keys() & {"snapshot", "u", "t", "step", "learned"}
+        position = {name: read_only(arrays[name]) for name in names}
         state._set(_position=position, _form=form, _runs=runs, _origin=origin, _time_unit=time_unit)
         return state
 

@@ -1,6 +1,7 @@
 """Models and filters as JSON and plain arrays. docs/storage.md describes the format."""
 
 import math
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,14 @@ from ..filters._nonlinear import (
     UnscentedKalmanFilter,
 )
 from ..filters._polynomial import BilinearFilter, PolynomialFilter
+from ..mixtures._filters import FilterBank, IMMFilter
+from ..mixtures._model import MixtureModel
 from ..models._bilinear import BilinearModel, ContinuousBilinearModel
 from ..models._coefficients import PerRun
 from ..models._linear import LinearModel
 from ..models._nonlinear import ContinuousModel, Model, rebuild_model
 from ..models._signature import KEYWORDS, GraphFunction, Signature
+from ..noise._rules import RULES, Rule
 from ..tracing._graph import Graph
 
 _MODELS: dict[str, type[Model]] = {
@@ -37,6 +41,8 @@ _FILTERS: dict[str, type[Filter]] = {
         PolynomialFilter,
         BilinearFilter,
         KalmanBucyFilter,
+        FilterBank,
+        IMMFilter,
     )
 }
 Arrays = dict[str, Any]
@@ -61,8 +67,7 @@ def encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
         stream, origin = obj._stream_state()
         return {
             "type": kind,
-            "model": encode(obj.model, arrays),
-            "arguments": obj._arguments(),
+            **_encode_recipe(obj, arrays),
             "stream": None if stream is None else _encode_all(stream, arrays),
             "origin": None if origin is None else str(origin),
         }
@@ -72,10 +77,9 @@ def encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
 def decode(record: dict[str, Any], arrays: Arrays) -> Any:
     kind = record["type"]
     if kind in _FILTERS:
-        model = decode(record["model"], arrays)
         stream = None if record["stream"] is None else _decode_all(record["stream"], arrays)
         origin = None if record["origin"] is None else np.datetime64(record["origin"])
-        return rebuild_filter(_FILTERS[kind], model, record["arguments"], stream, origin)
+        return rebuild_filter(_FILTERS[kind], *_decode_recipe(record, arrays), stream, origin)
     arguments = _decode_all(record["arguments"], arrays)
     if kind == "LinearModel":
         return (LinearModel.continuous if record["continuous"] else LinearModel)(**arguments)
@@ -83,6 +87,24 @@ def decode(record: dict[str, Any], arrays: Arrays) -> Any:
     if not model.compiled:
         raise ValueError("a graph does not fit its model")
     return model
+
+
+def _encode_recipe(kf: Filter, arrays: Arrays) -> dict[str, Any]:
+    """What a filter is made from."""
+    if isinstance(kf.model, MixtureModel):
+        arguments = kf.model._arguments()
+        members = [encode(member, arrays) for member in arguments.pop("members")]
+        return {"members": members, "arguments": _encode_all(arguments, arrays)}
+    return {"model": encode(kf.model, arrays), "arguments": _encode_all(kf._arguments(), arrays)}
+
+
+def _decode_recipe(record: dict[str, Any], arrays: Arrays) -> tuple[Any, dict[str, Any]]:
+    arguments = _decode_all(record["arguments"], arrays)
+    if "members" in record:
+        return MixtureModel(
+            [decode(member, arrays) for member in record["members"]], **arguments
+        ), {}
+    return decode(record["model"], arrays), arguments
 
 
 def _encode_all(values: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
@@ -100,6 +122,8 @@ def _encode_value(value: Any, arrays: Arrays) -> Any:
         return {"array": name}
     if isinstance(value, PerRun):
         return {"per_run": _encode_value(value.values, arrays)}
+    if isinstance(value, Rule):
+        return {"rule": type(value).__name__, "arguments": asdict(value)}
     if isinstance(value, dict):
         return {"dict": _encode_all(value, arrays)}
     if not isinstance(value, GraphFunction):
@@ -130,6 +154,8 @@ def _decode_value(record: Any, arrays: Arrays) -> Any:
         return arrays[record["array"]]
     if "per_run" in record:
         return PerRun(_decode_value(record["per_run"], arrays))
+    if "rule" in record:
+        return RULES[record["rule"]](**record["arguments"])
     if "dict" in record:
         return _decode_all(record["dict"], arrays)
     parameters = {name: tuple(shape) for name, shape in record["parameters"].items()}

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..filters._base import Filter
 from ..models._base import StateSpaceModel
 from ..models._coefficients import PerRun
 from ..models._nonlinear import Model
@@ -22,6 +23,8 @@ _LEAST_SECONDS = 5.0  # between saves
 def _digest(value: Any) -> str:
     if isinstance(value, StateSpaceModel):
         value = [value.is_continuous, _described(value)]
+    elif isinstance(value, Filter):  # a member of a mixture
+        value = [type(value).__name__, value.model, value._arguments()]
     elif isinstance(value, PerRun):
         value = ["per_run", value.values]
     elif isinstance(value, dict):
@@ -47,6 +50,8 @@ def _described(model: StateSpaceModel) -> dict[str, Any]:
             described[name] = [_answer(function, at) for at in function._domain.probes]
         else:
             described[name] = repr((graph.nodes, graph.constants, graph.outputs))
+        if name == "R" and model._observed_continuously:
+            described["R_density"] = described.pop("R")
     return {k: v for k, v in described.items() if not isinstance(v, GraphFunction)}
 
 
@@ -65,7 +70,15 @@ def _identity(plan: Plan) -> dict[str, str]:
         "steps": plan.log.steps,
         "truth": plan.truth,
         "filters": [
-            [name, e.setup.model, e.setup.form, e.setup.gate, e.setup.method, e.setup.settings]
+            [
+                name,
+                e.setup.model,
+                e.setup.form,
+                e.setup.gate,
+                e.setup.method,
+                e.setup.settings,
+                *e.setup.rules.items(),
+            ]
             for name, e in entrants
         ],
         "u": plan.log.u,

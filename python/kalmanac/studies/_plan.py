@@ -215,7 +215,13 @@ class Plan:
         table = 8 * log.steps * (model.n_states + model.n_measurements) ** 2
         return (
             isinstance(model, LinearModel)
-            and not (setup.members or setup.gate or model._runs or self.dropout is not None)
+            and not (
+                setup.members
+                or setup.rules
+                or setup.gate
+                or model._runs
+                or self.dropout is not None
+            )
             and not (model._exact or model._observed_continuously or isinstance(model.P0, str))
             and (log.t is None or len(log.t) == 1)
             and log.runs >= 64 * model.n_measurements

@@ -9,6 +9,7 @@ import numpy as np
 from ..core._arrays import Floats, Immutable, as_count, read_only
 from ..core._errors import NumericalError
 from ..drivers._series import as_fields, run_series
+from ..mixtures._estimate import MixtureEstimate
 from ..results._estimate import Estimate
 from ..results._labels import named_columns, optional_module
 from ._bound import cramer_rao
@@ -204,4 +205,5 @@ def _filter_run(entrant: Entrant, run: int, y: Floats) -> Estimate:
     index = None if log.labels.index is None else log.labels.index[:steps]
     labels = replace(log.labels, steps=steps, index=index, model=setup.model)
     log = replace(log, batch=None, steps=steps, y=y[None], u=u, t=t, labels=labels)
-    return Estimate(run_series(setup, log, as_fields(None, setup), None), setup, log, False)
+    kind = MixtureEstimate if setup.method == "mixture" else Estimate
+    return kind(run_series(setup, log, as_fields(None, setup), None), setup, log, False)

@@ -25,6 +25,7 @@ enum class Status : std::int32_t {
   negative_spread,  // negative sigma-point weights have made a noise indefinite
   integration_failed,
   empty_interval,  // a signal has an increment over no time
+  draws_failed,    // the model is undefined at the points that a noise rule tried
 };
 
 // Which lanes are still running, and the first failure of each of the others.

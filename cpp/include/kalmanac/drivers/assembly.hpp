@@ -4,6 +4,7 @@
 #include "kalmanac/drivers/heap_memory.hpp"
 #include "kalmanac/drivers/jobs.hpp"
 #include "kalmanac/filters/gaussian_filter.hpp"
+#include "kalmanac/models/gather.hpp"
 
 namespace kalmanac {
 
@@ -52,6 +53,11 @@ struct Assembly {
       diffuse = diffuse | (abs(belief.diffuse_factor()[k]) > 0);
     }
     belief.diffuse = any(diffuse);
+  }
+
+  // Lane i reads at[i].
+  void restore_learned(const double* const* at) {
+    gather(at, 1, moments->learner->size, 1, moments->learner->state, 1, 0);
   }
 
   // Makes snapshots taken in the form `given` the filter's belief.

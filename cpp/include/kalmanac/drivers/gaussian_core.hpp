@@ -16,16 +16,25 @@ class GaussianCore final : Guide<double> {
       : model_(model),
         parts_(model, spec),
         filter_(parts_.filter),
+        learner_(parts_.moments->learner),
         smoothed_(take_belief()),
         past_(static_cast<std::size_t>(lag) + 1) {
-    for (Past& past : past_) past = {take_belief(), {}, parts_.memory.take(model.inputs)};
+    for (Past& past : past_) {
+      past = {
+          take_belief(), {}, parts_.memory.take(model.inputs), parts_.memory.take(learned_size())};
+    }
     filter_.begin({});
   }
 
   Status status() const { return filter_.health.status(); }
   double loglik() const { return filter_.likelihood.value(); }
   void moments(double* mean, double* cov) { filter_.moments(filter_.belief, mean, cov); }
-  void resume(const double* snapshot, FormId form) { parts_.resume(&snapshot, form); }
+
+  void resume(const Positions<const double, const Index>& start, FormId form) {
+    parts_.resume(&start.snapshot, form);
+    if (start.learned) parts_.restore_learned(&start.learned);
+  }
+
   void describe(LastUpdate& last) const {
     last.set(used_->entries, used_->size, used_->nis, used_->rejected);
   }
@@ -49,6 +58,7 @@ class GaussianCore final : Guide<double> {
   // The slot for the next advance is outside the window, so it doubles as the copy to go back to.
   void remember() {
     slot(advances_).belief.assign(filter_.belief);
+    if (learner_) copy(learner_->state, learner_->size, slot(advances_).learned);
     remembered_ = {filter_.likelihood, advances_};
     filter_.health.reset();
   }
@@ -56,6 +66,7 @@ class GaussianCore final : Guide<double> {
   Status undo() {
     std::tie(filter_.likelihood, advances_) = remembered_;
     filter_.belief.assign(slot(advances_).belief);
+    recall(slot(advances_));
     return status();
   }
 
@@ -82,16 +93,17 @@ class GaussianCore final : Guide<double> {
 
   Status smooth_window(double* means, double* covs) {
     const int n = model_.states, newest = window_size() - 1;
-    filter_.health.reset();
+    remember();
     smoothed_.assign(filter_.belief);
     for (int row = newest; row >= 0 && status() == Status::ok; --row) {
       if (row < newest) {
         const Past& past = slot(advances_ - (newest - row));
+        recall(past);
         filter_.smooth(smoothed_, past.belief, [&]() -> auto& { return past.from; });
       }
       filter_.moments(smoothed_, means + Index{row} * n, covs + Index{row} * n * n);
     }
-    return status();
+    return undo();
   }
 
   // The window is listed oldest first, and its last belief is the current one.
@@ -133,6 +145,7 @@ class GaussianCore final : Guide<double> {
       std::copy_n(inputs.begin() + k * p, p, past.u);
       past.from = {sample - kept + k, past.u, times[2 * k], times[2 * k + 1]};
     }
+    if (learner_) exchange_learned(archive, kept);
   }
 
  private:
@@ -140,7 +153,7 @@ class GaussianCore final : Guide<double> {
   struct Past {
     Belief<double> belief;
     Sample<double> from;
-    double* u;
+    double *u, *learned;
   };
 
   struct Guest {
@@ -150,6 +163,22 @@ class GaussianCore final : Guide<double> {
 
   const Transition<double>& transition(int) override {
     return parts_.moments->transition(filter_.belief, *leaving_, filter_.health);
+  }
+
+  int learned_size() const { return learner_ ? learner_->size : 0; }
+
+  void recall(const Past& past) {
+    if (learner_) copy(past.learned, learner_->size, learner_->state);
+  }
+
+  void exchange_learned(Archive& archive, Index kept) {
+    const int size = learner_->in_force;
+    const auto noise = [&](Index k) { return slot(advances_ - kept + k).learned; };
+    std::vector<double> noises(kept * size);
+    for (Index k = 0; k < kept; ++k) std::copy_n(noise(k), size, noises.begin() + k * size);
+    archive.array("learned", learner_->state, learner_->size);
+    archive.array("window_noise", noises.data(), kept * size);
+    for (Index k = 0; k < kept; ++k) std::copy_n(noises.begin() + k * size, size, noise(k));
   }
 
   Belief<double> take_belief() {
@@ -195,6 +224,7 @@ class GaussianCore final : Guide<double> {
   const ModelSpec& model_;
   Assembly<S> parts_;
   GaussianFilter<S>& filter_;
+  Learner<double>* learner_;
   const Channel<double>* used_ = nullptr;
   const Sample<double>* leaving_ = nullptr;
   Belief<double> smoothed_;

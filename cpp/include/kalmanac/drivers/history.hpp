@@ -2,7 +2,7 @@
 #pragma once
 
 #include "kalmanac/drivers/heap_memory.hpp"
-#include "kalmanac/filters/belief.hpp"
+#include "kalmanac/filters/moments.hpp"
 
 namespace kalmanac {
 
@@ -10,16 +10,26 @@ namespace kalmanac {
 template <class T>
 class History {
  public:
-  History(const Belief<T>& like, Index steps)
-      : like_(like), heads_(allocate<T>(static_cast<std::size_t>(steps * like.head_size()))) {}
+  // With a learner, it also keeps the noise that was in force.
+  History(const Belief<T>& like, Learner<T>* learner, Index steps)
+      : like_(like),
+        learner_(learner),
+        noise_size_(learner ? learner->in_force : 0),
+        heads_(allocate<T>(static_cast<std::size_t>(steps * like.head_size()))),
+        noises_(allocate<T>(static_cast<std::size_t>(steps * noise_size_))) {}
 
   void clear() { diffuse_steps_ = 0; }
 
   void store(Index step, const Belief<T>& belief) {
+    if (learner_) copy(learner_->state, noise_size_, noises_.get() + step * noise_size_);
     if (!belief.diffuse) return copy(belief.data, belief.head_size(), head(step));
     diffuse_steps_ = step + 1;
     if (static_cast<Index>(whole_.size()) <= step) whole_.push_back(memory_.take(belief.size()));
     copy(belief.data, belief.size(), whole_[static_cast<std::size_t>(step)]);
+  }
+
+  void restore_noise(Index step) const {
+    if (learner_) copy(noises_.get() + step * noise_size_, noise_size_, learner_->state);
   }
 
   Belief<T> at(Index step) const {
@@ -41,7 +51,9 @@ class History {
 
  private:
   Belief<T> like_;
-  Block<T> heads_;
+  Learner<T>* learner_;
+  int noise_size_;
+  Block<T> heads_, noises_;
   HeapMemory<T> memory_;
   std::vector<T*> whole_;
   Index diffuse_steps_ = 0;

@@ -33,6 +33,7 @@ struct Positions {
   Number* u = nullptr;
   Number* t = nullptr;
   Count* step = nullptr;
+  Number* learned = nullptr;  // the state of the noise rules; a start without it begins them afresh
 };
 
 // Contiguous arrays with a row for each run and step; null ones are not stored.
@@ -46,7 +47,11 @@ struct Records {
   double* y_mean = nullptr;  // the measurement's moments before it is used
   double* y_cov = nullptr;
   bool* rejected = nullptr;
-  double* ess = nullptr;  // the effective number of particles
+  double* ess = nullptr;          // the effective number of particles
+  double* log_weights = nullptr;  // of a mixture's members
+  double* Q = nullptr;            // as the noise rules have them
+  double* R = nullptr;
+  double* gain = nullptr;  // the smoother's, transposed; not written at the last sample
 };
 
 // One entry for each run.

@@ -7,8 +7,8 @@
 namespace kalmanac {
 
 // Overwrites with NaN whatever follows the end of a run or its failure.
-inline void blank_the_rest(const ModelSpec& model, const SeriesJob& job, Index snapshot_size,
-                           Index run, Index length) {
+inline void blank_the_rest(const ModelSpec& model, const FilterSpec& spec, const SeriesJob& job,
+                           Index snapshot_size, Index run, Index length) {
   const auto blank = [run](auto* array, Index entries, Index steps, Index from) {
     using Number = std::remove_pointer_t<decltype(array)>;
     if (!array) return;
@@ -28,6 +28,9 @@ inline void blank_the_rest(const ModelSpec& model, const SeriesJob& job, Index s
   for (double* array : {out.nis, out.ess}) blank(array, 1, steps, good);
   blank(out.y_cov, m * m, steps, good);
   blank(out.rejected, 1, steps, good);
+  blank(out.log_weights, spec.members, steps, good);
+  blank(out.Q, square(spec.process_rule.chosen.count), steps, good);
+  blank(out.R, spec.measurement_rule.chosen.count, steps, good);
   if (!failed) return;
   blank(job.final_mean, n, 1, 0);
   blank(job.final_cov, n * n, 1, 0);
@@ -40,12 +43,14 @@ class Recorder {
  public:
   using T = typename S::Scalar;
 
-  Recorder(const ModelSpec& model, const SeriesJob& job, Assembly<S>& parts)
+  Recorder(const ModelSpec& model, const FilterSpec& spec, const SeriesJob& job, Assembly<S>& parts)
       : model_(model),
+        spec_(spec),
         job_(job),
         out_(job.records),
         steps_(job.log.steps),
         filter_(parts.filter),
+        learner_(parts.moments->learner),
         n_(model.states),
         m_(model.measurements),
         p_(model.inputs),
@@ -71,6 +76,11 @@ class Recorder {
 
   void update(const Group<T>& group, Index step, const Channel<T>& channel) {
     updates(group, step, 1, channel.entries, &channel.nis);
+    if (out_.Q) group.write(learner_->state, learner_->in_force, out_.Q, steps_, step);
+    if (out_.R) {
+      group.write(learner_->state + learner_->in_force, spec_.measurement_rule.chosen.count, out_.R,
+                  steps_, step);
+    }
     if (!out_.rejected) return;
     const T rejected = only_where(channel.rejected, splat<T>(1));
     group.write(&rejected, 1, out_.rejected, steps_, step);
@@ -83,6 +93,16 @@ class Recorder {
     if (!out_.std) return;
     filter_.deviations(belief, buffer_);
     group.write(buffer_, n_, out_.std, steps_, step);
+  }
+
+  // Where the smoother should leave its gain, if anywhere; `gain` then records it.
+  T* gain_room() const { return out_.gain ? buffer_ : nullptr; }
+
+  void gain(const Group<T>& group, Index step, int stride) {
+    for (int j = 1; j < n_; ++j) {
+      for (int i = 0; i < n_; ++i) buffer_[j * n_ + i] = buffer_[j * stride + i];
+    }
+    group.write(buffer_, n_ * n_, out_.gain, steps_, step);
   }
 
   void prefetch_before(const Group<T>& group, Index step) const {
@@ -124,6 +144,7 @@ class Recorder {
       put(buffer_, n_ * n_, job_.final_cov);
       put(sample.u, p_, job_.final.u);
       put(&sample.t, 1, job_.final.t);
+      if (learner_) put(learner_->state, learner_->size, job_.final.learned);
       job_.final.step[run] = group.runs.first_step[i] + sample.step;
       job_.loglik[run] = filter_.likelihood.value(i);
       Assembly<S>::snapshot(filter_.belief, i, job_.final.snapshot + run * snapshot_size());
@@ -132,7 +153,8 @@ class Recorder {
 
   void blank_the_rest(const Group<T>& group) const {
     for (int i = 0; i < group.size; ++i) {
-      kalmanac::blank_the_rest(model_, job_, snapshot_size(), group.runs.index[i], group.length[i]);
+      kalmanac::blank_the_rest(model_, spec_, job_, snapshot_size(), group.runs.index[i],
+                               group.length[i]);
     }
   }
 
@@ -178,10 +200,12 @@ class Recorder {
   int snapshot_size() const { return Assembly<S>::snapshot_size(n_); }
 
   const ModelSpec& model_;
+  const FilterSpec& spec_;
   const SeriesJob& job_;
   const Records out_;
   Index steps_;
   GaussianFilter<S>& filter_;
+  const Learner<T>* learner_;
   int n_, m_, p_, stretch_;
   T *buffer_, *means_, *covs_, *nis_;
   Entry<T>* entries_;

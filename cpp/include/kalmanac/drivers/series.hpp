@@ -20,9 +20,9 @@ class SeriesWorker final : Guide<typename S::Scalar> {
         shift_(shift),
         parts_(model, spec),
         timeline_(model, job.log, parts_.memory),
-        recorder_(model, job, parts_),
+        recorder_(model, spec, job, parts_),
         smooths_(job.smooth && recorder_.wants_belief()),
-        history_(parts_.filter.belief, smooths_ ? job.log.steps : 0),
+        history_(parts_.filter.belief, parts_.moments->learner, smooths_ ? job.log.steps : 0),
         smoothed_(Belief<T>::take(parts_.memory, model.states, parts_.kernels.stride)),
         y_(parts_.memory.take(model.measurements * std::max(recorder_.longest_stretch(), 1))) {}
 
@@ -50,6 +50,11 @@ class SeriesWorker final : Guide<typename S::Scalar> {
     parts_.filter.begin(group.runs);
     parts_.resume(snapshots, job_.start_form);
     timeline_.begin(group, job_.start);
+    if (!job_.start.learned) return;
+    for (int i = 0; i < kLanes<T>; ++i) {
+      snapshots[i] = job_.start.learned + group.runs.index[i] * parts_.moments->learner->size;
+    }
+    parts_.restore_learned(snapshots);
   }
 
   // Returns whether any run reached its end. Ordinary samples go to the kernel in stretches; the
@@ -124,7 +129,11 @@ class SeriesWorker final : Guide<typename S::Scalar> {
         recorder_.prefetch_before(group, k);
       }
       if (k + 1 < group.longest) {
-        filter.smooth(smoothed_, history_.at(k), [&]() -> auto& { return timeline_.leaving(k); });
+        T* gain = recorder_.gain_room();
+        history_.restore_noise(k);
+        filter.smooth(
+            smoothed_, history_.at(k), [&]() -> auto& { return timeline_.leaving(k); }, gain);
+        if (gain) recorder_.gain(group, k, smoothed_.stride);
       }
       if (k + 1 >= group.shortest && any(group.ends_at(k))) {
         const T healthy =

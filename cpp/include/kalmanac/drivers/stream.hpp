@@ -109,7 +109,7 @@ class FilterStream final : public Stream {
   }
 
   void resume(const Positions<const double, const Index>& start, FormId form) override {
-    core_.resume(start.snapshot, form);
+    core_.resume(start, form);
     u_.assign(start.u, start.u + model_.inputs);
     clock_ = {*start.step, *start.t, 0, true, true, !u_.empty() && !is_nan(u_[0])};
     if (!clock_.has_input) std::fill(u_.begin(), u_.end(), 0.0);

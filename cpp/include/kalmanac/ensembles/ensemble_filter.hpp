@@ -10,7 +10,7 @@
 
 namespace kalmanac {
 
-// S is a Shape of lanes. This is a core for FilterStream.
+// S is a Shape of lanes.
 template <class S>
 class EnsembleFilter {
  public:

@@ -114,7 +114,7 @@ class DegenerateSteps {
 
   // The smoother's step from a belief that is still diffuse. `Ft` is the transposed transition.
   [[gnu::noinline]] Mask<T> smooth(Belief<T>& smoothed, const Belief<T>& filtered, const T* Ft,
-                                   const Rows<T>& rows, const T* Q) {
+                                   const Rows<T>& rows, const T* Q, T* kept_gain) {
     const int n = s_.n();
     conditional_.assign(filtered);
     kernels_.variances(n, filtered.cov(), now_);
@@ -125,6 +125,7 @@ class DegenerateSteps {
       const T floor = smoother_floor(s_, kernels_.factored, rows, j, next_, now_);
       absorb(conditional_, s_.column(rows.h, j), rows.r[j], floor, every_lane<T>(), gain);
     });
+    if (kept_gain) s_.copy(G_, n, kept_gain);
     kernels_.propagate(n, smoothed.cov(), G_, conditional_.cov(), work_);
     if (smoothed.diffuse || algebra_.any_left(conditional_.diffuse_factor())) {
       s_.copy(smoothed.diffuse_factor(), n, pair_);

@@ -96,8 +96,13 @@ class GaussianFilter {
       return;
     }
     const Observation<T>* observation = &observe_active(y, at());
+    if (moments_.learner) prior_.assign(belief);
     if (moments_.iterations > 1) observation = &iterate(y, at(), *observation, channel);
     absorb(y, *observation, observation->mean, channel, channel.gate);
+    if (!moments_.learner) return;
+    const Mask<T> taken = active_ & health.live() & !channel.rejected;
+    moments_.learner->learn({prior_, belief, *observation, y, channel.entries, at(), taken},
+                            health);
   }
 
   void update_with(const T* y, const Observation<T>& observation, Channel<T>& channel) {
@@ -158,8 +163,10 @@ class GaussianFilter {
   }
 
   // Carries `smoothed` back from the next sample to the one at which `filtered` was the belief.
+  // `gain` is null, or receives the columns of the smoother gain.
   template <class From>
-  KALMANAC_INLINE void smooth(Belief<T>& smoothed, const Belief<T>& filtered, From from) {
+  KALMANAC_INLINE void smooth(Belief<T>& smoothed, const Belief<T>& filtered, From from,
+                              T* gain = nullptr) {
     const Transition<T>* fixed = moments_.fixed_transition;
     const Transition<T>& step = fixed ? *fixed : moments_.transition(filtered, from(), health);
     // A diffuse step has its own copy of F, so it gets a version of its own.
@@ -171,8 +178,8 @@ class GaussianFilter {
     const Rows<T>& rows = backward_.prepare(transposed_, nullptr);
     const Mask<T> finite =
         filtered.diffuse
-            ? degenerate_.smooth(smoothed, filtered, transposed_.Ht, rows, step.Q)
-            : kernels_.smooth(kernels_.n, smoothed.data, filtered.data, rows, step.Q, work_);
+            ? degenerate_.smooth(smoothed, filtered, transposed_.Ht, rows, step.Q, gain)
+            : kernels_.smooth(kernels_.n, smoothed.data, filtered.data, rows, step.Q, gain, work_);
     health.fail(!finite, Status::smoother_overflow);
     if (moments_.constrained) moments_.constrain(smoothed.mean(), nullptr);
   }

@@ -32,7 +32,7 @@ struct Kernels {
   Stepped<T> (*steps)(int n, T* head, const Steps<T>& steps, Likelihood<T>& likelihood, T* work);
   // `rows` is the transition as a measurement, and Q its dense noise. Gives the finite lanes.
   Mask<T> (*smooth)(int n, T* smoothed, const T* filtered, const Rows<T>& rows, const T* Q,
-                    T* work);
+                    T* kept_gain, T* work);
 
   // The parts, for diffuse and exact cases.
   void (*propagate)(int n, T* cov, const T* F, const T* noise, T* work);
@@ -119,7 +119,7 @@ struct FormKernels {
   // propagation, so the result is as surely positive as the form's own.
   [[gnu::flatten]] static Mask<T> smooth(int n, T* __restrict smoothed,
                                          const T* __restrict filtered, const Rows<T>& given,
-                                         const T* __restrict Q, T* work) {
+                                         const T* __restrict Q, T* kept_gain, T* work) {
     const S s(n);
     const Rows<T> rows = given;
     Scratch<S, 1, 1> conditional_memory(s, work);
@@ -147,6 +147,7 @@ struct FormKernels {
         s.zero(gain, 1);
       }
     });
+    if (kept_gain) s.copy(G, s.n(), kept_gain);
     Form::propagate(s, cov, G, C, work);
     return smooth_mean(s, smoothed, filtered, G, work) & is_finite(Form::probe(s, cov));
   }

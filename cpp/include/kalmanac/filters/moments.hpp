@@ -17,6 +17,7 @@ struct Sample {
   T dt{};                     // to the next sample
   bool unchecked = false;     // the caller will notice a NaN by itself
   const T* next_y = nullptr;  // a continuously observed signal is used on the way to its sample
+  bool mean_only = false;     // the rest of the transition will not be read
 };
 
 // The run that each lane holds, and the index of its first sample in time-varying matrices.
@@ -56,6 +57,8 @@ struct Transition {
   Index noise_version = 0;
   unsigned nonzero = ~0u;  // for a small F, bit j * n + k is clear if F_jk is known to be zero
 
+  const T* plant_noise = nullptr;  // if set, the rest of Q is the error of linearising
+
   void find_zeros(int n, int stride) {
     if (kLanes<T> == 1 || n * n > 32) return;
     nonzero = 0;
@@ -89,6 +92,32 @@ class Signal {
   ~Signal() = default;
 };
 
+// An update with the model's own sensor, as a noise rule sees it.
+template <class T>
+struct Evidence {
+  const Belief<T>& prior;
+  const Belief<T>& posterior;
+  const Observation<T>& observation;
+  const T* y;
+  const Entry<T>* entries;
+  const Sample<T>& at;
+  Mask<T> lanes;  // that took the update
+};
+
+// Learns the noise as the filter goes. All that it knows is in `state`, which a transition changes
+// too: a driver that goes back over a step first puts back the `in_force` entries at its front.
+template <class T>
+class Learner {
+ public:
+  virtual void learn(const Evidence<T>&, Health<T>&) = 0;
+
+  T* state = nullptr;
+  int size = 0, in_force = 0;
+
+ protected:
+  ~Learner() = default;
+};
+
 template <class T>
 class Moments {
  public:
@@ -104,6 +133,9 @@ class Moments {
   // is null, and wraps its angles.
   virtual void constrain(T* /* mean */, T* /* correction */) const {}
 
+  // The parameters that the model's functions read, which a caller may change and then restore.
+  virtual T* parameters() { return nullptr; }
+
   bool constrained = false;
   int iterations = 1;  // how many times an update asks for the observation
 
@@ -114,6 +146,7 @@ class Moments {
   // Set by a model whose transition needs only the mean of the belief that `begin` was given.
   Guide<T>* own_guide = nullptr;
   Signal<T>* signal = nullptr;
+  Learner<T>* learner = nullptr;
 
  protected:
   ~Moments() = default;

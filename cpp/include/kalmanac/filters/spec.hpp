@@ -2,6 +2,7 @@
 #pragma once
 
 #include "kalmanac/forms/form.hpp"
+#include "kalmanac/noise/spec.hpp"
 
 namespace kalmanac {
 
@@ -12,7 +13,8 @@ enum class Method : std::int32_t {
   sampling,
   particles,
   ensemble,
-  polynomial
+  polynomial,
+  mixture
 };
 
 // See SigmaLineariser.
@@ -30,10 +32,13 @@ struct FilterSpec {
   Method method = Method::tangent;
   int iterations = 1;  // linearisations of h in each update
   SigmaRule sigma = {};
-  Index members = 0;  // of an ensemble
+  Index members = 0;  // of an ensemble or a mixture
   std::uint64_t seed = 0;
   Index first_run = 0;          // run 0 gets the draws of this one
   double resample_below = 0.5;  // an effective share of the particles
+  NoiseRule process_rule = {}, measurement_rule = {};
+
+  bool adapts() const { return process_rule || measurement_rule; }
 };
 
 }  // namespace kalmanac

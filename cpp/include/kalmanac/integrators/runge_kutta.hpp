@@ -36,6 +36,9 @@ class RungeKutta {
   RungeKutta(const Tableau& tableau, int size, Memory<T>& memory)
       : tableau_(tableau), size_(size), slopes_(memory.take(tableau.stages * size)) {}
 
+  // From now on only the first `size` entries are advanced; at most those that it was made for.
+  void resize(int size) { size_ = size; }
+
   // rate(t, z, out). `error` may be null.
   template <class Rate>
   void step(Rate rate, const T& t, const T& h, const T* z, T* next, T* error) {

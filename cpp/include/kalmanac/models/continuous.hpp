@@ -72,6 +72,11 @@ class ContinuousMoments final : public NonlinearMoments<T> {
                                   Health<T>& health) override {
     begin_interval(belief, from, health);
     const Integrator integrator = this->spec_.integrator;
+    stepper_.resize((mean_only_ = from.mean_only) ? n_ : size_);
+    if (mean_only_) {
+      copy(z_, size_, next_);
+      fill(error_, size_, T{});
+    }
     const auto rate = [&](const T& t, const T* z, T* out) { differentiate(t, z, out); };
     if (integrator == Integrator::rk4) {
       const T h = from.dt / rk4_steps_;
@@ -257,6 +262,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     linearise(t, z);
     T *F = out + n_, *Q = F + n_ * n_;
     copy(drift_, n_, out);
+    if (mean_only_) return;
     apply(F_of(z), F);
     apply(Q_of(z), Q);
     if (feedback_) copy(tally_rates_, size_ - moments_size_, out + moments_size_);
@@ -371,7 +377,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   Mask<T> undefined_{}, undefined_h_{};  // f or h was not finite since the last accepted step
   std::optional<SignalFeedback<T>> feedback_;
   Observation<T> watched_;
-  bool listening_ = false;
+  bool listening_ = false, mean_only_ = false;
   int n_, stride_, moments_size_, size_, rk4_steps_;
   RungeKutta<T> stepper_;
   Discretiser discretiser_;

@@ -25,6 +25,7 @@ class FunctionCaller {
     if (spec_.params.varies()) load_params(sample.step);
   }
 
+  T* parameters() { return params_; }
   void set_time(const T& t) { clock_[0] = t; }
 
   KALMANAC_INLINE void operator()(const Function& function, const T* x, T* value,

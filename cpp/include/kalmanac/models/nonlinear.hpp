@@ -29,6 +29,7 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
     const bool fixed = spec.H && !sensor_.varies() && spec.measurement_angles.count == 0;
     if (fixed && !spec.observed_continuously) this->fixed_observation = &observation_;
     observation_.sensor_noise = sensor_.matrix();
+    if (!spec.continuous) step_.plant_noise = process_.matrix();
     const bool autonomous =
         !spec.uses_time && spec.inputs == 0 && !process_.varies() && !spec.params.varies();
     const bool one_call = filter.method == Method::sampling
@@ -114,6 +115,8 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
     if (!all(health.live())) silence(!health.live());
     return observation_;
   }
+
+  T* parameters() override { return call.parameters(); }
 
   void align(const T* y, T* expected) const override {
     Angles(spec_.measurement_angles).bring_near(y, expected);

@@ -77,6 +77,25 @@ struct IndexList {
   int count = 0;
 };
 
+struct FilterSpec;
+struct ModelSpec;
+
+// Some members of a mixture: one filter, over the runs of its model.
+struct MemberSet {
+  const ModelSpec* model;
+  const FilterSpec* filter;
+  Index count;
+  const int* position;  // of each of its states among the mixture's
+};
+
+struct MixtureSpec {
+  const MemberSet* sets = nullptr;
+  int count = 0;
+  const double* log_prior = nullptr;  // for each member
+  const double* switching =
+      nullptr;  // entry (i, j) is the chance that j follows i; null for a bank
+};
+
 enum class Integrator : std::int32_t { adaptive, rk4, stiff };
 
 // The functions f and h, where they are given, stand in for the matrices in
@@ -109,6 +128,7 @@ struct ModelSpec {
   Index reach = std::numeric_limits<Index>::max();
   Index samples = std::numeric_limits<Index>::max();
   double dt = 1;  // between samples that have no time stamps; NaN if there is no such default
+  MixtureSpec mixture = {};  // if it has sets, they stand in for the matrices and functions
 };
 
 }  // namespace kalmanac

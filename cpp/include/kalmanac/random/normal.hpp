@@ -20,7 +20,8 @@ enum class RandomStream : std::uint32_t {
   resampling = 6,
   dropout = 7,
   parameters = 8,
-  restart = 9
+  restart = 9,
+  noise_rule = 10
 };
 
 namespace detail {

@@ -1,10 +1,8 @@
 // The filters of a study, each taken through a few steps at a time.
 #pragma once
 
-#include <deque>
-
 #include "kalmanac/drivers/group.hpp"
-#include "kalmanac/ensembles/ensemble_filter.hpp"
+#include "kalmanac/drivers/solo_filter.hpp"
 #include "kalmanac/studies/job.hpp"
 
 namespace kalmanac {
@@ -120,11 +118,11 @@ class GaussianContender final : public Contender<T>, Guide<T> {
   Index stretch_start_ = 0;
 };
 
-// An ensemble's members fill the lanes, so each run has a filter of its own.
+// Each run has a filter of its own.
 template <class S, class T = typename S::Scalar>
-class EnsembleContender final : public Contender<T> {
+class SoloContender final : public Contender<T> {
  public:
-  EnsembleContender(const Entrant& entrant, int stretch)
+  SoloContender(const Entrant& entrant, int stretch)
       : entrant_(entrant),
         n_(entrant.model->states),
         m_(entrant.model->measurements),
@@ -133,7 +131,9 @@ class EnsembleContender final : public Contender<T> {
         y_(plain_.take(m_)),
         mean_(plain_.take(n_)),
         cov_(plain_.take(n_ * n_)) {
-    for (int i = 0; i < kLanes<T>; ++i) filters_.emplace_back(*entrant.model, *entrant.filter);
+    for (int i = 0; i < kLanes<T>; ++i) {
+      filters_.push_back(select_solo_filter<S>(*entrant.model, *entrant.filter));
+    }
   }
 
   const Track<T>& track() const override { return track_; }
@@ -152,23 +152,23 @@ class EnsembleContender final : public Contender<T> {
 
  private:
   bool step(int i, Index at, int k, const T* y) {
-    EnsembleFilter<S>& filter = filters_[static_cast<std::size_t>(i)];
+    SoloFilter& filter = *filters_[static_cast<std::size_t>(i)];
     const Group<double> run(entrant_.log, runs_.index[i]);
     timeline_.begin(run);
-    at == 0 ? filter.begin(runs_.index[i], 0) : filter.predict(timeline_.leaving(at - 1));
     for (int j = 0; j < m_; ++j) y_[j] = lane(y[j], i);
-    auto& sensor = filter.own_sensor();
-    if (filter.status() == Status::ok) filter.update(y_, timeline_.at(at), nullptr, sensor);
+    at == 0 ? filter.begin(runs_.index[i], 0) : filter.predict(timeline_.leaving(at - 1, y_));
+    if (filter.status() == Status::ok) filter.update(y_, timeline_.at(at), nullptr, true);
     if (filter.status() != Status::ok) return false;
 
+    const Reading reading = filter.reading();
     filter.moments(mean_, cov_);
     T* head = track_.head(k);
     for (int j = 0; j < n_; ++j) set_lane(head[j], i, mean_[j]);
     for (int j = 0; j < n_ * n_; ++j) set_lane(head[2 * n_ + j], i, cov_[j]);
     int freedom = 0;
-    for (int j = 0; j < m_; ++j) freedom += !is_nan(sensor.entries[j].whitened());
+    for (int j = 0; j < m_; ++j) freedom += !is_nan(reading.entries[j].whitened());
     set_lane(track_.step[k].freedom, i, freedom);
-    set_lane(track_.nis[k], i, sensor.nis);
+    set_lane(track_.nis[k], i, reading.nis);
     return true;
   }
 
@@ -179,7 +179,7 @@ class EnsembleContender final : public Contender<T> {
   Track<T> track_;
   Timeline<double> timeline_;
   double *y_, *mean_, *cov_;
-  std::deque<EnsembleFilter<S>> filters_;
+  std::vector<std::unique_ptr<SoloFilter>> filters_;
   Runs<T> runs_;
 };
 

@@ -34,7 +34,7 @@ class StudyWorker {
         extremes_(job.entrants.size(), {-infinity<double>(), -1, -infinity<double>(), -1}) {
     for (const Entrant& entrant : job.entrants) {
       if (entrant.filter->members > 0) {
-        contenders_.push_back(std::make_unique<EnsembleContender<S>>(entrant, stretch_));
+        contenders_.push_back(std::make_unique<SoloContender<S>>(entrant, stretch_));
       } else if (entrant.shares_gains) {
         contenders_.push_back(
             std::make_unique<SharedGainContender<S, LargestFixed>>(entrant, job.pattern, stretch_));

@@ -1,20 +1,21 @@
-// Whole logs through an ensemble filter. Its members fill the lanes, so runs go one at a time.
+// Whole logs through a SoloFilter, one run at a time.
 #pragma once
 
 #include "kalmanac/drivers/parallel.hpp"
 #include "kalmanac/drivers/recorder.hpp"
-#include "kalmanac/ensembles/ensemble_filter.hpp"
+#include "kalmanac/drivers/solo_filter.hpp"
 
 namespace kalmanac {
 
-template <class S>
-class EnsembleWorker {
+class SoloWorker {
  public:
-  EnsembleWorker(const ModelSpec& model, const FilterSpec& spec, const SeriesJob& job)
+  SoloWorker(const ModelSpec& model, const FilterSpec& spec, const SeriesJob& job,
+             SoloFilter& filter)
       : model_(model),
+        spec_(spec),
         job_(job),
-        snapshot_size_(EnsembleFilter<S>::snapshot_size(model, spec)),
-        filter_(model, spec),
+        snapshot_size_(filter.snapshot_size()),
+        filter_(filter),
         timeline_(model, job.log, memory_),
         y_(memory_.take(model.measurements)),
         cov_(memory_.take(model.states * model.states)) {}
@@ -27,8 +28,8 @@ class EnsembleWorker {
     if (resumes) filter_.resume(job_.start.snapshot + run * snapshot_size_);
     resumes ? timeline_.begin(group, job_.start) : timeline_.begin(group);
     for (Index k = 0; k < group.longest && shift.tick(); ++k) {
-      if (k > 0 || resumes) filter_.predict(timeline_.leaving(k - 1));
       group.read(job_.log.y, k, model_.measurements, y_);
+      if (k > 0 || resumes) filter_.predict(timeline_.leaving(k - 1, y_));
       take_row(run * job_.log.steps + k, timeline_.at(k));
       if (filter_.status() != Status::ok) {
         job_.verdicts.status[run] = filter_.status();
@@ -37,25 +38,28 @@ class EnsembleWorker {
       }
       if (k + 1 == group.longest) finish(run, first_step, timeline_.at(k));
     }
-    blank_the_rest(model_, job_, snapshot_size_, run, group.longest);
+    blank_the_rest(model_, spec_, job_, snapshot_size_, run, group.longest);
   }
 
  private:
   void take_row(Index row, const Sample<double>& at) {
     const Records& out = job_.records;
     const int n = model_.states, m = model_.measurements;
-    auto& sensor = filter_.own_sensor();
-    if (out.y_mean || out.y_cov) filter_.expect(y_, at, nullptr, sensor);
-    if (out.y_mean) copy(sensor.mean.data(), m, out.y_mean + row * m);
-    if (out.y_cov) copy(sensor.cov.data(), m * m, out.y_cov + row * m * m);
-    if (filter_.status() == Status::ok) filter_.update(y_, at, nullptr, sensor);
-    for (int j = 0; j < m; ++j) {
-      if (out.innovation) out.innovation[row * m + j] = sensor.entries[j].innovation;
-      if (out.whitened) out.whitened[row * m + j] = sensor.entries[j].whitened();
+    if (out.y_mean || out.y_cov) {
+      filter_.expect(y_, at, out.y_mean ? out.y_mean + row * m : nullptr,
+                     out.y_cov ? out.y_cov + row * m * m : nullptr);
     }
-    if (out.nis) out.nis[row] = sensor.nis;
-    if (out.rejected) out.rejected[row] = sensor.rejected;
-    if (out.ess) out.ess[row] = filter_.effective_size();
+    const bool reads = out.innovation || out.whitened || out.nis;
+    if (filter_.status() == Status::ok) filter_.update(y_, at, nullptr, reads);
+    if (filter_.status() != Status::ok) return;
+    const Reading reading = filter_.reading();
+    for (int j = 0; j < m; ++j) {
+      if (out.innovation) out.innovation[row * m + j] = reading.entries[j].innovation;
+      if (out.whitened) out.whitened[row * m + j] = reading.entries[j].whitened();
+    }
+    if (out.nis) out.nis[row] = reading.nis;
+    if (out.rejected) out.rejected[row] = reading.rejected;
+    filter_.record(out, row);
     if (!out.mean && !out.cov && !out.std) return;
     double* cov = out.cov ? out.cov + row * n * n : out.std ? cov_ : nullptr;
     filter_.moments(out.mean ? out.mean + row * n : nullptr, cov);
@@ -73,20 +77,22 @@ class EnsembleWorker {
   }
 
   const ModelSpec& model_;
+  const FilterSpec& spec_;
   const SeriesJob& job_;
   Index snapshot_size_;
   HeapMemory<double> memory_;
-  EnsembleFilter<S> filter_;
+  SoloFilter& filter_;
   Timeline<double> timeline_;
   double *y_, *cov_;
 };
 
 template <class S>
-void run_ensemble_series(const ModelSpec& model, const FilterSpec& spec, const SeriesJob& job) {
+void run_solo_series(const ModelSpec& model, const FilterSpec& spec, const SeriesJob& job) {
   Crew crew(job.execution, job.log.runs, job.log.steps,
             step_cost(model) * static_cast<double>(spec.members));
   crew.run([&](Crew::Shift& shift) {
-    EnsembleWorker<S> worker(model, spec, job);
+    const auto filter = select_solo_filter<S>(model, spec);
+    SoloWorker worker(model, spec, job, *filter);
     for (Index run; shift.next(run);) worker.run(run, shift);
   });
 }

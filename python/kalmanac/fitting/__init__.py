@@ -1,0 +1,1 @@
+"""Internal. Every public name is imported from `kalmanac` itself."""
