@@ -27,7 +27,7 @@ format: $(VENV)/.extra-lint
 	$(BIN)/clang-format -i $(CPP)
 
 benchmark: $(VENV)/.extra-benchmark install
-	status=0; for name in linear nonlinear polynomial monte_carlo optimiser; do \
+	status=0; for name in linear nonlinear polynomial monte_carlo optimiser fitting; do \
 		$(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
 
 install: $(VENV)/.installed

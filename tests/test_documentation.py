@@ -110,3 +110,25 @@ def test_cumene(run_example):
     assert numbers(r"Impurities (\S+)", run_example("cumene.py")) == pytest.approx(
         [0.07145164], abs=1e-7
     )
+
+
+def test_mma_reactor(run_example):
+    printed = run_example("mma_reactor.py")
+    *fixed, as_printed, repaired, _, innovation = numbers(r"RMSE of g (\S+)", printed)
+    assert innovation < 1.1 * min(fixed) < min(fixed[0], fixed[-1])
+    assert numbers(r"coverage (\S+)", printed)[-1] >= 0.9
+    assert repaired < as_printed / 3
+
+
+def test_lynx_hare_simulated(run_example):
+    rows = re.findall(r"  (\S+) +± (\S+)", run_example("lynx_hare.py"))
+    for (value, error), truth in zip(rows, [0.55, 0.028, 0.8, 0.024, 0.02, 0.02], strict=True):
+        assert abs(float(value) - truth) < 3 * float(error) < 3 * truth
+
+
+def test_lynx_hare_measured(run_example, data_folder):
+    assert (
+        9
+        < numbers(r"last (\S+)", run_example("lynx_hare.py", data_folder / "lynx_hare.csv"))[0]
+        < 11
+    )
