@@ -132,3 +132,10 @@ def test_lynx_hare_measured(run_example, data_folder):
         < numbers(r"last (\S+)", run_example("lynx_hare.py", data_folder / "lynx_hare.csv"))[0]
         < 11
     )
+
+
+def test_airlift_monitor(run_example):
+    printed = run_example("airlift_monitor.py", 10)
+    ours, white = numbers(r"(\S+) of healthy", printed)
+    assert ours < 5e-4 < 0.1 < white
+    assert numbers(r"named in +(\d+)%", printed)[:5] == [100] * 5

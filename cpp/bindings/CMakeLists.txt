@@ -1,5 +1,6 @@
 pybind11_add_module(_core NO_EXTRAS module.cpp models.cpp callbacks.cpp drivers.cpp stream.cpp
-                    studies.cpp diff.cpp optimize.cpp identify.cpp fitting.cpp)
+                    studies.cpp diff.cpp optimize.cpp identify.cpp fitting.cpp
+                    longmemory.cpp)
 target_include_directories(_core PRIVATE ../engine)
 target_link_libraries(_core PRIVATE kalmanac_headers Python::NumPy)
 target_compile_options(_core PRIVATE -O2 -fno-math-errno -fno-tree-vectorize)

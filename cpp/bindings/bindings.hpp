@@ -59,11 +59,30 @@ Positions<Number, Count> positions_of(const py::dict& arrays) {
           data_of<Number>(arrays, "learned")};
 }
 
+inline py::dict arrays_of(const SavedStream& saved) {
+  py::dict arrays;
+  for (const auto& [name, values] : saved) {
+    arrays[name.c_str()] =
+        py::array_t<double>(static_cast<py::ssize_t>(values.size()), values.data());
+  }
+  return arrays;
+}
+
+inline SavedStream saved_from(const py::dict& arrays) {
+  SavedStream saved;
+  for (const auto& [name, values] : arrays) {
+    const auto array = values.cast<py::array_t<double, py::array::c_style>>();
+    saved[name.cast<std::string>()].assign(array.data(), array.data() + array.size());
+  }
+  return saved;
+}
+
 void bind_models(py::module_& module);
 void bind_drivers(py::module_& module);
 void bind_diff(py::module_& module);
 void bind_fitting(py::module_& module);
 void bind_identify(py::module_& module);
+void bind_longmemory(py::module_& module);
 void bind_optimize(py::module_& module);
 void bind_stream(py::module_& module);
 void bind_studies(py::module_& module);

@@ -8,9 +8,10 @@
 namespace kalmanac::bindings {
 
 inline Log log_of(const py::dict& log) {
-  return {log["runs"].cast<Index>(), log["steps"].cast<Index>(),
-          source_of(log, "y"),       source_of(log, "u"),
-          source_of(log, "t"),       data_of<const Index>(log, "lengths")};
+  return {log["runs"].cast<Index>(),     log["steps"].cast<Index>(),
+          source_of(log, "y"),           source_of(log, "u"),
+          source_of(log, "t"),           data_of<const Index>(log, "lengths"),
+          source_of(log, "sensor_draws")};
 }
 
 inline Verdicts verdicts_of(const py::dict& out) {

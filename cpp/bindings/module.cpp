@@ -33,6 +33,7 @@ PYBIND11_MODULE(_core, module) {
   bind_diff(module);
   bind_fitting(module);
   bind_identify(module);
+  bind_longmemory(module);
   bind_optimize(module);
   bind_stream(module);
   bind_studies(module);

@@ -226,11 +226,7 @@ void open_stream(py::handle self, py::handle engine, py::object model, py::objec
                    static_cast<FormId>(start["form"].cast<int>()));
   }
   if (has(start, "saved")) {
-    SavedStream saved;
-    for (const auto& [name, values] : start["saved"].cast<py::dict>()) {
-      const auto array = values.cast<py::array_t<double, py::array::c_style>>();
-      saved[name.cast<std::string>()].assign(array.data(), array.data() + array.size());
-    }
+    SavedStream saved = saved_from(start["saved"]);
     if (!stream->exchange(saved, true))
       throw py::value_error("the saved stream does not fit its filter");
   }
@@ -253,12 +249,7 @@ py::dict report(py::handle self) {
 py::dict save_stream(py::handle self) {
   SavedStream saved;
   opened(self).stream->exchange(saved, false);
-  py::dict arrays;
-  for (const auto& [name, values] : saved) {
-    arrays[name.c_str()] =
-        py::array_t<double>(static_cast<py::ssize_t>(values.size()), values.data());
-  }
-  return arrays;
+  return arrays_of(saved);
 }
 
 py::tuple smooth_window(py::handle self) {

@@ -28,6 +28,7 @@ void run_study(py::handle capsule, const Held<ModelSpec>& model, const py::dict&
   StudyJob job;
   job.log = log_of(parts["log"]);
   job.first = parts["first"].cast<Index>();
+  job.log.sensor_draws.first_run = job.first;
   job.last = parts["last"].cast<Index>();
   job.seed = parts["seed"].cast<std::uint64_t>();
   job.pattern = source_of(parts, "pattern");

@@ -4,6 +4,7 @@
 // instruction sets, and the baseline path would end up running AVX-512 code.
 #pragma once
 
+#include "kalmanac/longmemory/job.hpp"
 #include "kalmanac/studies/job.hpp"
 
 namespace kalmanac {
@@ -17,6 +18,8 @@ struct Engine {
   // Writes the row-major F, B and Q of run `run` and step `step` over the interval dt.
   void (*discretise)(const ModelSpec&, Index run, Index step, double dt, double* F, double* B,
                      double* Q);
+  bool (*run_schur)(const SchurJob&);
+  void (*draw_rows)(const NormalsJob&);
 };
 
 inline constexpr const char* kEngineCapsule = "kalmanac.engine";

@@ -4,7 +4,9 @@
 #include "kalmanac/drivers/solo_core.hpp"
 #include "kalmanac/drivers/solo_series.hpp"
 #include "kalmanac/ensembles/solo_ensemble.hpp"
+#include "kalmanac/longmemory/schur.hpp"
 #include "kalmanac/mixtures/mixture_filter.hpp"
+#include "kalmanac/random/rows.hpp"
 #include "kalmanac/studies/study.hpp"
 #include "target.hpp"
 
@@ -36,5 +38,9 @@ Stream* open_solo_stream(const ModelSpec& model, const FilterSpec& filter) {
 void simulate(const ModelSpec& model, const SimulationJob& job) {
   kalmanac::simulate<Batch, kLargestFixedSize>(model, job);
 }
+
+bool run_schur(const SchurJob& job) { return kalmanac::run_schur<kBatchRegister>(job); }
+
+void draw_rows(const NormalsJob& job) { kalmanac::draw_rows<Lanes>(job); }
 
 }  // namespace kalmanac::target

@@ -14,7 +14,9 @@ PyMODINIT_FUNC KALMANAC_INIT(KALMANAC_MODULE)() {
                                  target::open_stream,
                                  target::simulate,
                                  target::run_study,
-                                 target::discretise};
+                                 target::discretise,
+                                 target::run_schur,
+                                 target::draw_rows};
   static PyModuleDef definition{
       PyModuleDef_HEAD_INIT, "engine", nullptr, -1, nullptr, nullptr, nullptr, nullptr, nullptr};
   PyObject* module = PyModule_Create(&definition);

@@ -1,4 +1,4 @@
-// The drivers of the Gaussian filters, for one run at a time.
+// The drivers that take one run at a time.
 #include "kalmanac/drivers/gaussian_core.hpp"
 #include "kalmanac/drivers/series.hpp"
 #include "target.hpp"

@@ -39,6 +39,8 @@ void run_solo_series(const ModelSpec&, const FilterSpec&, const SeriesJob&);
 Stream* open_solo_stream(const ModelSpec&, const FilterSpec&);
 void simulate(const ModelSpec&, const SimulationJob&);
 void run_study(const ModelSpec&, const StudyJob&);
+bool run_schur(const SchurJob&);
+void draw_rows(const NormalsJob&);
 void discretise(const ModelSpec&, Index run, Index step, double dt, double* F, double* B,
                 double* Q);
 

@@ -1,6 +1,6 @@
 """Kalman filters, smoothers and forecasts at native speed."""
 
-from . import diff, identify, noise, optimize, plants
+from . import diff, identify, longmemory, noise, optimize, plants
 from .core._engine import instruction_set
 from .core._errors import NumericalError, TracingWarning
 from .filters._ensemble import EnsembleKalmanFilter, ParticleFilter
@@ -70,6 +70,7 @@ __all__ = [
     "instruction_set",
     "kinematic",
     "load",
+    "longmemory",
     "minimize",
     "monte_carlo",
     "noise",

@@ -101,17 +101,19 @@ class StateSpaceModel(Immutable):
         seed: int | None = None,
         *,
         t: Any = None,
+        hurst: float | None = None,
         threads: int | None = None,
         progress: bool = True,
     ) -> "Simulation":
         """Draw states `.x` and measurements `.y`, with `runs` in front for a batch.
 
         `steps` defaults to the length of `t` or `u`. A run's draws depend only on the seed and its
-        number. Without a seed a fresh one is drawn, and kept as `.seed`.
+        number. Without a seed a fresh one is drawn, and kept as `.seed`. With `hurst`, the
+        measurement noise is fractional Gaussian noise from sample to sample, still of covariance R.
         """
         from ..drivers._simulate import simulate
 
-        return simulate(self, steps, runs, u, t, seed, threads, progress)
+        return simulate(self, steps, runs, u, t, seed, hurst, threads, progress)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""

@@ -16,6 +16,7 @@ from ..filters._nonlinear import (
     UnscentedKalmanFilter,
 )
 from ..filters._polynomial import BilinearFilter, PolynomialFilter
+from ..longmemory import ARFIMA, FGN, SensorMonitor
 from ..mixtures._filters import FilterBank, IMMFilter
 from ..mixtures._model import MixtureModel
 from ..models._bilinear import BilinearModel, ContinuousBilinearModel
@@ -45,6 +46,7 @@ _FILTERS: dict[str, type[Filter]] = {
         IMMFilter,
     )
 }
+_PROCESSES: dict[str, Any] = {"FGN": FGN, "ARFIMA": ARFIMA}
 Arrays = dict[str, Any]
 
 
@@ -71,7 +73,20 @@ def encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
             "stream": None if stream is None else _encode_all(stream, arrays),
             "origin": None if origin is None else str(origin),
         }
-    raise TypeError(f"cannot save a {kind}; expected one of Kalmanac's own models or filters")
+    if type(obj) in _PROCESSES.values():
+        return {"type": kind, "arguments": asdict(obj)}
+    if type(obj) is SensorMonitor:
+        process, rate, limits, state = obj._contents()
+        return {
+            "type": kind,
+            "process": encode(process, arrays),
+            "false_alarm": rate,
+            "limits": _encode_all(limits, arrays),
+            "stream": _encode_all(state, arrays),
+        }
+    raise TypeError(
+        f"cannot save a {kind}; expected one of Kalmanac's own models or filters, or a monitor"
+    )
 
 
 def decode(record: dict[str, Any], arrays: Arrays) -> Any:
@@ -80,7 +95,14 @@ def decode(record: dict[str, Any], arrays: Arrays) -> Any:
         stream = None if record["stream"] is None else _decode_all(record["stream"], arrays)
         origin = None if record["origin"] is None else np.datetime64(record["origin"])
         return rebuild_filter(_FILTERS[kind], *_decode_recipe(record, arrays), stream, origin)
+    if kind == "SensorMonitor":
+        limits, state = (_decode_all(record[name], arrays) for name in ("limits", "stream"))
+        return SensorMonitor._rebuilt(
+            decode(record["process"], arrays), record["false_alarm"], limits, state
+        )
     arguments = _decode_all(record["arguments"], arrays)
+    if kind in _PROCESSES:
+        return _PROCESSES[kind](**arguments)
     if kind == "LinearModel":
         return (LinearModel.continuous if record["continuous"] else LinearModel)(**arguments)
     model = rebuild_model(_MODELS[kind], arguments, record["inputs"])

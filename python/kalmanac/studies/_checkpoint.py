@@ -91,6 +91,7 @@ def _identity(plan: Plan) -> dict[str, str]:
         "keep_runs": plan.keep_runs,
         "instruction set": plan.instruction_set,
     }
+    parts |= {} if plan.hurst is None else {"hurst": plan.hurst}
     return {name: _digest(value) for name, value in parts.items()}
 
 
@@ -118,7 +119,7 @@ class Checkpoint:
             return
         record, arrays = found
         theirs = record.get("study", {})
-        if differing := [name for name in mine if mine[name] != theirs.get(name)]:
+        if differing := [name for name in mine | theirs if mine.get(name) != theirs.get(name)]:
             raise ValueError(
                 f"{path} is the checkpoint of a different study, which differs in "
                 f"{', '.join(differing)}; choose another path, or delete it to start again"

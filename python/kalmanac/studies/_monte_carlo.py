@@ -11,7 +11,7 @@ from ..core._progress import Progress
 from ..core._resources import require_memory
 from ..drivers._log import count_inputs
 from ..drivers._setup import as_seed, as_threads
-from ..drivers._simulate import read_simulation
+from ..drivers._simulate import as_sensor_hurst, read_simulation
 from ..filters._base import Filter
 from ..models._base import StateSpaceModel
 from ._arguments import as_dropout, as_pattern, as_quantiles
@@ -31,6 +31,7 @@ def monte_carlo(
     *,
     u: Any = None,
     t: Any = None,
+    hurst: float | None = None,
     draw: Mapping[str, Any] | None = None,
     pattern: Any = None,
     dropout: Any = None,
@@ -50,7 +51,7 @@ def monte_carlo(
     Args:
         truth: The model that makes the data, which are those of its `simulate`.
         filters: By name. States are matched with the truth's by name, or else by position.
-        steps, runs, seed, u, t: As for `simulate`.
+        steps, runs, seed, u, t, hurst: As for `simulate`.
         draw: A SciPy distribution or a quantile function for any of the truth's `params`, which is
             then drawn afresh for each run.
         pattern: Measure every so many steps, or where this array is true; its rows repeat.
@@ -86,6 +87,7 @@ def monte_carlo(
         as_probability("level", level),
         bool(keep_runs),
         _engine.current.name,
+        as_sensor_hurst(hurst, truth),
     )
     executor = as_executor(executor)
     threads = as_threads(1 if executor is not None and threads is None else threads, truth)
@@ -136,7 +138,13 @@ def _require_room(plan: Plan, threads: int) -> None:
         for setup in (entrant.setup for entrant in plan.entrants.values())
     )
     require_memory(
-        8 * (rows * width * arrays + kept + working * threads * _engine.current.lanes),
+        8
+        * (
+            rows * width * arrays
+            + plan.noise_at_once
+            + kept
+            + working * threads * _engine.current.lanes
+        ),
         "the study",
         "ask for fewer steps, filters or threads, or leave out keep_runs",
     )

@@ -15,6 +15,7 @@ from ..core._arrays import Floats, as_finite
 from ..drivers._log import Log, count_inputs, read_log
 from ..drivers._setup import Setup, as_threads
 from ..filters._base import Filter
+from ..longmemory._processes import sensor_draws
 from ..models._base import StateSpaceModel
 from ..models._linear import LinearModel
 from ..models._nonlinear import Model
@@ -22,10 +23,11 @@ from ..tracing._assembly import Layout
 from ..tracing._compiler import compiled
 from ..tracing._graph import Graph
 from ._arguments import divergence_rule, shared_states
-from ._tally import Share, Tally, no_extremes
+from ._tally import LEAST_CHUNK, Share, Tally, no_extremes
 
 MOST_RUNS_AT_ONCE = 1 << 20
-_MOST_DRAWN_AT_ONCE = 1 << 16  # runs, which bounds the memory of their parameters
+_MOST_DRAWN_AT_ONCE = 1 << 16  # runs
+_MOST_NOISE_AT_ONCE = 1 << 21  # numbers
 
 
 def _ints(values: Any) -> Any:
@@ -108,6 +110,20 @@ class Plan:
     level: float
     keep_runs: bool
     instruction_set: str
+    hurst: float | None = None
+
+    @property
+    def runs_at_once(self) -> int:
+        """A power of two that bounds the memory of drawn parameters and of fractional noise."""
+        if self.hurst is None:
+            return _MOST_DRAWN_AT_ONCE if self.quantiles else 1 << 62
+        fitting = _MOST_NOISE_AT_ONCE // (self.log.steps * self.truth.n_measurements)
+        return min(max(1 << fitting.bit_length() >> 1, LEAST_CHUNK), _MOST_DRAWN_AT_ONCE)
+
+    @property
+    def noise_at_once(self) -> int:
+        runs = 0 if self.hurst is None else min(self.runs_at_once, self.log.runs)
+        return runs * self.log.steps * self.truth.n_measurements
 
     @property
     def pairings(self) -> list[Pairing]:
@@ -127,7 +143,7 @@ class Plan:
     def run(self, first: int, size: int, threads: Any, report: Callable[[float], None]) -> Share:
         """One node of the tree. `report` is called now and then with the runs done."""
         tally = self.empty_tally(first, min(first + size, self.log.runs))
-        for start, length in tally.gaps(min(size, _MOST_DRAWN_AT_ONCE) if self.quantiles else size):
+        for start, length in tally.gaps(min(size, self.runs_at_once)):
             count, done = min(length, tally.last - start), start - first
             by_run = np.zeros((len(self.entrants), 2, count)) if self.keep_runs else None
             share = Share(
@@ -205,6 +221,12 @@ class Plan:
             "sums": share.sums,
         }
         threads = min(as_threads(threads, model) for model in models)
+        if self.hurst is not None:
+            # The last set of lanes is always filled, if the study has the runs.
+            filled = min(-(-count // engine.lanes) * engine.lanes, self.log.runs - share.first)
+            shape = filled, self.log.steps, self.truth.n_measurements
+            draws = sensor_draws(self.hurst, self.seed, share.first, shape, engine, threads)
+            parts["log"] = self.log.parts() | {"sensor_draws": draws}
         _core.run_study(
             engine.capsule, self.truth._sampling_spec(engine.lanes), parts, threads, report
         )

@@ -113,6 +113,8 @@ class Study(Immutable, Mapping[str, Scores]):
         It needs the truth's noise to be additive. Its expectations are taken over the study's first
         `runs` runs, by default at most 2048.
         """
+        if self._plan.hurst not in (None, 0.5):
+            raise ValueError("the study has hurst, and the bound needs white measurement noise")
         count = min(self.runs, 2048) if runs is None else as_count("runs", runs, most=self.runs)
         return cramer_rao(self._plan, count)
 

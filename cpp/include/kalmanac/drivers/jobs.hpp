@@ -24,6 +24,7 @@ struct Log {
   Index steps = 0;
   Source y, u, t;                  // without t, samples are ModelSpec::dt apart
   const Index* lengths = nullptr;  // of each run, if they differ
+  Source sensor_draws = {};  // for a simulation, standard normals to use in place of white ones
 };
 
 // Where each run of a filter stands. A snapshot is the columns of a Belief without their padding.

@@ -21,6 +21,8 @@ class Simulator {
         n_(model.states),
         m_(model.measurements),
         pattern_(pattern),
+        given_(log.sensor_draws),
+        given_row_(memory.take(m_)),
         timeline_(model, log, memory),
         process_(RandomStream::process, n_, memory),
         sensor_(RandomStream::measurement, m_, memory) {}
@@ -31,6 +33,7 @@ class Simulator {
 
   void begin(const Group<T>& group) {
     timeline_.begin(group);
+    runs_ = group.runs;
     sampler.begin(group.runs);
     sampler.health.retire(from_lanes<T>([&](int i) { return i >= group.size; }) != 0);
     sampler.draw_prior(RandomStream::initial_state);
@@ -63,9 +66,15 @@ class Simulator {
     const double* taken = pattern_ ? pattern_.at(0, step % pattern_.steps) : nullptr;
     if (!taken || std::any_of(taken, taken + m_, [](double flag) { return flag != 0; })) {
       sampler.template measure<N>([&]() -> auto& { return timeline_.at(step); },
-                                  sensor_.at(sampler.random, step), row);
+                                  given_ ? given_draws(step) : sensor_.at(sampler.random, step),
+                                  row);
     }
     for (int j = 0; taken && j < m_; ++j) row[j] = taken[j] != 0 ? row[j] : not_a_number<T>();
+  }
+
+  [[gnu::noinline]] const T* given_draws(Index step) {
+    gather(given_, runs_, step, m_, 1, given_row_, 1, 0);
+    return given_row_;
   }
 
   [[gnu::noinline]] void blank(int k) {
@@ -76,7 +85,9 @@ class Simulator {
   }
 
   int n_, m_;
-  Source pattern_;
+  Source pattern_, given_;
+  T* given_row_;
+  Runs<T> runs_;
   Timeline<T> timeline_;
   NormalSupply<T> process_, sensor_;
 };

@@ -21,7 +21,8 @@ enum class RandomStream : std::uint32_t {
   dropout = 7,
   parameters = 8,
   restart = 9,
-  noise_rule = 10
+  noise_rule = 10,
+  series = 11
 };
 
 namespace detail {
