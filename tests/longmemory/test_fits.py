@@ -91,7 +91,8 @@ def test_the_published_figures(measured):
     found = [campito.d, campito.stderr, campito.mean, campito.variance, campito.loglik]
     np.testing.assert_allclose(found, [0.4468887, 0.0103497, 44.01432, 63.92927, -18907.279], 2e-5)
     nile = lm.fit_fgn(measured("nile_minima")[0] / 100, mean="sample")
-    assert nile.hurst == pytest.approx(0.8314782, abs=5e-7)
+    assert nile.hurst == pytest.approx(0.8314782, abs=1e-6)
+    assert nile.hurst == pytest.approx(0.8314776, abs=1e-7)  # the peak by dense Cholesky
     assert nile.forecast(5).mean.round(2).tolist() == [11.34, 11.46, 11.51, 11.54, 11.56]
     # The fourth is 0.797, here and by dense Cholesky.
     assert nile.forecast(5).std == pytest.approx([0.70, 0.76, 0.78, 0.79, 0.80], abs=0.01)
