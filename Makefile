@@ -26,10 +26,11 @@ format: $(VENV)/.extra-lint
 	$(BIN)/ruff check --fix .
 	$(BIN)/clang-format -i $(CPP)
 
-# These two peers pin an old NumPy that they do not need.
+# These peers pin an old NumPy that they do not need.
 benchmark: $(VENV)/.extra-benchmark install
-	$(BIN)/python -m pip install --quiet --no-deps stochastic==0.6.0 whittlehurst==1.4
-	status=0; for name in linear nonlinear polynomial monte_carlo optimiser fitting long_memory; do \
+	$(BIN)/python -m pip install --quiet --no-deps stochastic==0.6.0 whittlehurst==1.4 sysidentpy==0.9.0
+	status=0; for name in linear nonlinear polynomial monte_carlo optimiser fitting long_memory \
+		identification; do \
 		$(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
 
 install: $(VENV)/.installed

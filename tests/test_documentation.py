@@ -139,3 +139,9 @@ def test_airlift_monitor(run_example):
     ours, white = numbers(r"(\S+) of healthy", printed)
     assert ours < 5e-4 < 0.1 < white
     assert numbers(r"named in +(\d+)%", printed)[:5] == [100] * 5
+
+
+def test_penicillin_trainers(run_example):
+    rows = dict(re.findall(r"^(\w+) +(\d\S+)", run_example("penicillin_trainers.py", 1, 600), re.M))
+    assert len(rows) == 7
+    assert float(rows["ekf"]) < float(rows["batch"]) / 3

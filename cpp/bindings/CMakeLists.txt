@@ -1,9 +1,13 @@
-pybind11_add_module(_core NO_EXTRAS module.cpp models.cpp callbacks.cpp drivers.cpp stream.cpp
-                    studies.cpp diff.cpp optimize.cpp identify.cpp fitting.cpp
-                    longmemory.cpp)
+set(filtering module.cpp models.cpp callbacks.cpp drivers.cpp stream.cpp studies.cpp)
+set(fitting diff.cpp optimize.cpp identify.cpp fitting.cpp longmemory.cpp)
+set(networks neural.cpp)
+pybind11_add_module(_core NO_EXTRAS ${filtering} ${fitting} ${networks})
 target_include_directories(_core PRIVATE ../engine)
 target_link_libraries(_core PRIVATE kalmanac_headers Python::NumPy)
 target_compile_options(_core PRIVATE -O2 -fno-math-errno -fno-tree-vectorize)
-# Most of each file's time goes on pybind11 itself, so they are compiled a few at a time.
-set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 6)
+# Most of each file's time goes on pybind11 itself, so they are compiled in groups.
+set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+foreach(group filtering fitting networks)
+  set_source_files_properties(${${group}} PROPERTIES UNITY_GROUP ${group})
+endforeach()
 install(TARGETS _core DESTINATION kalmanac)

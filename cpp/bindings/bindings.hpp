@@ -5,10 +5,17 @@
 #include <pybind11/pybind11.h>
 
 #include "engine.hpp"
+#include "kalmanac/drivers/archive.hpp"
 
 namespace kalmanac::bindings {
 
 namespace py = pybind11;
+
+using Doubles = py::array_t<double, py::array::c_style>;
+
+inline std::vector<double> vector_of(const Doubles& array) {
+  return {array.data(), array.data() + array.size()};
+}
 
 // A spec, with the Python objects that it points into.
 template <class Spec>
@@ -77,12 +84,30 @@ inline SavedStream saved_from(const py::dict& arrays) {
   return saved;
 }
 
+// Gives `state` and `restore` to a class that has `exchange`.
+template <class Stateful>
+void bind_state(py::class_<Stateful>& type) {
+  type.def("state", [](Stateful& self) {
+    SavedStream saved;
+    Archive archive(saved, false);
+    self.exchange(archive);
+    return arrays_of(saved);
+  });
+  type.def("restore", [](Stateful& self, const py::dict& arrays) {
+    SavedStream saved = saved_from(arrays);
+    Archive archive(saved, true);
+    self.exchange(archive);
+    if (!archive.intact()) throw py::value_error("the saved state does not fit its settings");
+  });
+}
+
 void bind_models(py::module_& module);
 void bind_drivers(py::module_& module);
 void bind_diff(py::module_& module);
 void bind_fitting(py::module_& module);
 void bind_identify(py::module_& module);
 void bind_longmemory(py::module_& module);
+void bind_neural(py::module_& module);
 void bind_optimize(py::module_& module);
 void bind_stream(py::module_& module);
 void bind_studies(py::module_& module);

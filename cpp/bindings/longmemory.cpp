@@ -7,12 +7,6 @@
 namespace kalmanac::bindings {
 namespace {
 
-using Doubles = py::array_t<double, py::array::c_style>;
-
-std::vector<double> vector_of(const Doubles& array) {
-  return {array.data(), array.data() + array.size()};
-}
-
 // `generators` has rows for the column, the excess and the residual, of which `done` steps have
 // been taken. `results` has rows for the variance, the reflection and the innovation.
 bool schur(py::handle engine, Doubles generators, Doubles results, Index done, Index steps,
@@ -69,30 +63,17 @@ void check_log(Monitor& monitor, const Doubles& readings, Doubles numbers,
 }
 
 void bind_monitor(py::module_& module) {
-  py::class_<Monitor>(module, "Monitor")
-      .def(py::init(&make_monitor))
+  py::class_<Monitor> monitor(module, "Monitor");
+  monitor.def(py::init(&make_monitor))
       .def("check", check_log)
       .def("expected",
            [](const Monitor& self) { return py::make_tuple(self.forecast(), self.deviation()); })
-      .def("step",
-           [](Monitor& self, double reading) {
-             const Verdict v = self.step(reading);
-             return py::make_tuple(v.forecast, v.deviation, v.residual, v.value,
-                                   static_cast<int>(v.alarm));
-           })
-      .def("state",
-           [](Monitor& self) {
-             SavedStream saved;
-             Archive archive(saved, false);
-             self.exchange(archive);
-             return arrays_of(saved);
-           })
-      .def("restore", [](Monitor& self, const py::dict& arrays) {
-        SavedStream saved = saved_from(arrays);
-        Archive archive(saved, true);
-        self.exchange(archive);
-        if (!archive.intact()) throw py::value_error("the saved state does not fit its monitor");
+      .def("step", [](Monitor& self, double reading) {
+        const Verdict v = self.step(reading);
+        return py::make_tuple(v.forecast, v.deviation, v.residual, v.value,
+                              static_cast<int>(v.alarm));
       });
+  bind_state(monitor);
 }
 
 }  // namespace

@@ -34,6 +34,7 @@ PYBIND11_MODULE(_core, module) {
   bind_fitting(module);
   bind_identify(module);
   bind_longmemory(module);
+  bind_neural(module);
   bind_optimize(module);
   bind_stream(module);
   bind_studies(module);

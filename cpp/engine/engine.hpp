@@ -5,6 +5,7 @@
 #pragma once
 
 #include "kalmanac/longmemory/job.hpp"
+#include "kalmanac/neural/kernels.hpp"
 #include "kalmanac/studies/job.hpp"
 
 namespace kalmanac {
@@ -20,6 +21,7 @@ struct Engine {
                      double* Q);
   bool (*run_schur)(const SchurJob&);
   void (*draw_rows)(const NormalsJob&);
+  WeightKernels weights;
 };
 
 inline constexpr const char* kEngineCapsule = "kalmanac.engine";

@@ -25,6 +25,7 @@ inline constexpr int kLargestFixedSize = 4;
 template <int Registers>
 using Pack = Simd<double, kPackRegister, Registers>;
 using Lanes = Simd<double, kBatchRegister, 2>;
+using Tile = Simd<double, kBatchRegister, kTile / kBatchRegister>;
 
 using Single = Shape<double, kDynamic, Pack<1>>;
 using Batch = Shape<Lanes>;

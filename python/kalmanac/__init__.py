@@ -1,6 +1,6 @@
 """Kalman filters, smoothers and forecasts at native speed."""
 
-from . import diff, identify, longmemory, noise, optimize, plants
+from . import diff, identify, longmemory, neural, noise, optimize, plants
 from .core._engine import instruction_set
 from .core._errors import NumericalError, TracingWarning
 from .filters._ensemble import EnsembleKalmanFilter, ParticleFilter
@@ -18,6 +18,7 @@ from .models._coefficients import per_run
 from .models._kinematic import kinematic
 from .models._linear import LinearModel
 from .models._nonlinear import ContinuousModel, Model
+from .neural._narx import NARX
 from .optimize._minimize import minimize
 from .results._diagnostics import Diagnostics
 from .results._estimate import Estimate
@@ -32,6 +33,7 @@ from .studies._study import Replay, Study
 __version__ = "0.1.0"
 
 __all__ = [
+    "NARX",
     "Average",
     "BilinearFilter",
     "CentralDifferenceFilter",
@@ -73,6 +75,7 @@ __all__ = [
     "longmemory",
     "minimize",
     "monte_carlo",
+    "neural",
     "noise",
     "optimize",
     "per_run",

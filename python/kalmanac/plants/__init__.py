@@ -7,6 +7,7 @@ A function that gives a model takes the arguments of its constructor as changes 
 from ._classic import lorenz63, lotka_volterra
 from ._cumene import cumene_cascade
 from ._mma import mma_molar_masses, mma_reactor
+from ._penicillin import penicillin, penicillin_inputs
 from ._terpolymerisation import terpolymerisation
 
 __all__ = [
@@ -15,5 +16,7 @@ __all__ = [
     "lotka_volterra",
     "mma_molar_masses",
     "mma_reactor",
+    "penicillin",
+    "penicillin_inputs",
     "terpolymerisation",
 ]

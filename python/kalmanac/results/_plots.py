@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core._arrays import Floats, as_count
+from ..core._arrays import Floats, as_count, is_pandas
 from ._labels import Labels, optional_module
 
 _MOST_PANELS = 8
@@ -29,6 +29,12 @@ def choose(names: tuple[str, ...], wanted: Iterable[int | str] | int | str | Non
 def one_run(array: NDArray[Any], runs: int | None, run: int) -> NDArray[Any]:
     as_count("run", run, least=0, most=(runs or 1) - 1)
     return array if runs is None else array[run]
+
+
+def index_of(table: Any, rows: int) -> Any:
+    """The positions of a table's rows along a plot's axis."""
+    index: Any = table.index if is_pandas(table, "Series", "DataFrame") else np.arange(rows)
+    return index.to_timestamp() if is_pandas(index, "PeriodIndex") else index
 
 
 def panels(count: int, ax: Any, share_x: bool = True) -> list[Any]:

@@ -24,6 +24,8 @@ from ..models._coefficients import PerRun
 from ..models._linear import LinearModel
 from ..models._nonlinear import ContinuousModel, Model, rebuild_model
 from ..models._signature import KEYWORDS, GraphFunction, Signature
+from ..neural._narx import NARX
+from ..neural._schedules import SCHEDULES, Schedule
 from ..noise._rules import RULES, Rule
 from ..tracing._graph import Graph
 
@@ -84,8 +86,11 @@ def encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
             "limits": _encode_all(limits, arrays),
             "stream": _encode_all(state, arrays),
         }
+    if type(obj) is NARX:
+        return {"type": kind, "arguments": _encode_all(obj._contents(), arrays)}
     raise TypeError(
-        f"cannot save a {kind}; expected one of Kalmanac's own models or filters, or a monitor"
+        f"cannot save a {kind}; expected one of Kalmanac's own models, filters, monitors or "
+        "networks"
     )
 
 
@@ -101,6 +106,8 @@ def decode(record: dict[str, Any], arrays: Arrays) -> Any:
             decode(record["process"], arrays), record["false_alarm"], limits, state
         )
     arguments = _decode_all(record["arguments"], arrays)
+    if kind == "NARX":
+        return NARX._rebuilt(**arguments)
     if kind in _PROCESSES:
         return _PROCESSES[kind](**arguments)
     if kind == "LinearModel":
@@ -146,6 +153,8 @@ def _encode_value(value: Any, arrays: Arrays) -> Any:
         return {"per_run": _encode_value(value.values, arrays)}
     if isinstance(value, Rule):
         return {"rule": type(value).__name__, "arguments": asdict(value)}
+    if isinstance(value, Schedule):
+        return {"schedule": type(value).__name__, "arguments": asdict(value)}
     if isinstance(value, dict):
         return {"dict": _encode_all(value, arrays)}
     if not isinstance(value, GraphFunction):
@@ -172,6 +181,8 @@ def _encode_value(value: Any, arrays: Arrays) -> Any:
 def _decode_value(record: Any, arrays: Arrays) -> Any:
     if not isinstance(record, dict):
         return record
+    if "schedule" in record:
+        return SCHEDULES[record["schedule"]](**record["arguments"])
     if "array" in record:
         return arrays[record["array"]]
     if "per_run" in record:
