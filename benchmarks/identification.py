@@ -50,8 +50,9 @@ def arx(u, y, lags):
 
 
 def polynomial(u, y, lags, degree):
+    """It gets the first 4000 rows at most, since all of Silverbox takes it minutes."""
     model = FROLS(ylag=lags, xlag=lags, basis_function=Polynomial(degree), n_info_values=20)
-    model.fit(X=u[:, None], y=y[:, None])
+    model.fit(X=u[:4000, None], y=y[:4000, None])
 
     def simulate(u, y0):
         first = len(y0) - model.max_lag
@@ -62,7 +63,9 @@ def polynomial(u, y, lags, degree):
 
 def perceptron(u, y, lags, units=10):
     """The default tolerance, 1e-4, stops it at a far larger error on Silverbox."""
-    model = MLPRegressor(hidden_layer_sizes=(units,), activation="tanh", tol=1e-6, random_state=0)
+    model = MLPRegressor(
+        hidden_layer_sizes=(units,), activation="tanh", tol=1e-6, max_iter=2000, random_state=0
+    )
     (inner, outer), (biases, offset) = model.fit(*taps(u, y, lags)).coefs_, model.intercepts_
 
     def simulate(u, y0):
@@ -122,9 +125,9 @@ def one_network(bench):
         {
             "ours": lambda: km.NARX(5, 10, ensemble=1, seed=0).fit(u, y),
             "MLP": lambda: perceptron(u, y, 5),
-            "loose": lambda: MLPRegressor(hidden_layer_sizes=(10,), activation="tanh", random_state=0).fit(
-                *taps(u, y, 5)
-            ),
+            "loose": lambda: MLPRegressor(
+                hidden_layer_sizes=(10,), activation="tanh", random_state=0
+            ).fit(*taps(u, y, 5)),
         },
         2,
     )

@@ -145,3 +145,10 @@ def test_penicillin_trainers(run_example):
     rows = dict(re.findall(r"^(\w+) +(\d\S+)", run_example("penicillin_trainers.py", 1, 600), re.M))
     assert len(rows) == 7
     assert float(rows["ekf"]) < float(rows["batch"]) / 3
+
+
+def test_penicillin_control(run_example):
+    printed = run_example("penicillin_control.py")
+    pi, self_tuning, mpc = numbers(r"IAE (\S+);", printed)
+    assert max(self_tuning, mpc) < 0.8 * pi
+    assert numbers(r"or (\S+) behind", printed)[-1] < numbers(r"sensor (\S+),", printed)[-1]

@@ -1,6 +1,6 @@
 set(filtering module.cpp models.cpp callbacks.cpp drivers.cpp stream.cpp studies.cpp)
 set(fitting diff.cpp optimize.cpp identify.cpp fitting.cpp longmemory.cpp)
-set(networks neural.cpp)
+set(networks neural.cpp control.cpp)
 pybind11_add_module(_core NO_EXTRAS ${filtering} ${fitting} ${networks})
 target_include_directories(_core PRIVATE ../engine)
 target_link_libraries(_core PRIVATE kalmanac_headers Python::NumPy)

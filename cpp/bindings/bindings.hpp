@@ -108,6 +108,7 @@ void bind_fitting(py::module_& module);
 void bind_identify(py::module_& module);
 void bind_longmemory(py::module_& module);
 void bind_neural(py::module_& module);
+void bind_control(py::module_& module);
 void bind_optimize(py::module_& module);
 void bind_stream(py::module_& module);
 void bind_studies(py::module_& module);

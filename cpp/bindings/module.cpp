@@ -35,6 +35,7 @@ PYBIND11_MODULE(_core, module) {
   bind_identify(module);
   bind_longmemory(module);
   bind_neural(module);
+  bind_control(module);
   bind_optimize(module);
   bind_stream(module);
   bind_studies(module);

@@ -14,7 +14,7 @@ Tuning tuning_of(const py::dict& parts) {
           number("prior"),
           static_cast<DriftRule>(parts["drift"].cast<int>()),
           number("drift_size"),
-          number("drift_offset"),
+          number("drift_extra"),
           parts["learns_noise"].cast<bool>(),
           number("first_noise"),
           number("last_noise"),

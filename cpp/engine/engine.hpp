@@ -14,6 +14,7 @@ struct Engine {
   int lanes, pack;
   void (*run_series)(const ModelSpec&, const FilterSpec&, const SeriesJob&, bool in_lanes);
   Stream* (*open_stream)(const ModelSpec&, const FilterSpec&, int lag);  // the caller deletes it
+  Dynamics* (*open_dynamics)(const ModelSpec&, const FilterSpec&);       // likewise
   void (*simulate)(const ModelSpec&, const SimulationJob&);
   void (*run_study)(const ModelSpec& truth, const StudyJob&);
   // Writes the row-major F, B and Q of run `run` and step `step` over the interval dt.

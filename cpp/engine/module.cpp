@@ -14,6 +14,7 @@ PyMODINIT_FUNC KALMANAC_INIT(KALMANAC_MODULE)() {
                                  target::kPackRegister,
                                  target::run_series,
                                  target::open_stream,
+                                 target::open_dynamics,
                                  target::simulate,
                                  target::run_study,
                                  target::discretise,

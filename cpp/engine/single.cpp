@@ -1,4 +1,5 @@
 // The drivers that take one run at a time.
+#include "kalmanac/drivers/dynamics.hpp"
 #include "kalmanac/drivers/gaussian_core.hpp"
 #include "kalmanac/drivers/series.hpp"
 #include "target.hpp"
@@ -14,6 +15,10 @@ void run_series(const ModelSpec& model, const FilterSpec& filter, const SeriesJo
 Stream* open_stream(const ModelSpec& model, const FilterSpec& filter, int lag) {
   if (filter.members > 0) return open_solo_stream(model, filter);
   return new FilterStream<GaussianCore<Single>>(model, filter, lag);
+}
+
+Dynamics* open_dynamics(const ModelSpec& model, const FilterSpec& filter) {
+  return new PointDynamics<Single>(model, filter);
 }
 
 }  // namespace kalmanac::target

@@ -35,6 +35,7 @@ Kernels<typename S::Scalar> kernels_for(int n);
 
 void run_series(const ModelSpec&, const FilterSpec&, const SeriesJob&, bool in_lanes);
 Stream* open_stream(const ModelSpec&, const FilterSpec&, int lag);
+Dynamics* open_dynamics(const ModelSpec&, const FilterSpec&);
 void run_batch(const ModelSpec&, const FilterSpec&, const SeriesJob&);
 void run_solo_series(const ModelSpec&, const FilterSpec&, const SeriesJob&);
 Stream* open_solo_stream(const ModelSpec&, const FilterSpec&);

@@ -1,6 +1,6 @@
 """Kalman filters, smoothers and forecasts at native speed."""
 
-from . import diff, identify, longmemory, neural, noise, optimize, plants
+from . import control, diff, identify, longmemory, neural, noise, optimize, plants
 from .core._engine import instruction_set
 from .core._errors import NumericalError, TracingWarning
 from .filters._ensemble import EnsembleKalmanFilter, ParticleFilter
@@ -65,6 +65,7 @@ __all__ = [
     "Study",
     "TracingWarning",
     "UnscentedKalmanFilter",
+    "control",
     "diff",
     "fit",
     "fit_em",

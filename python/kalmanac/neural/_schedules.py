@@ -27,9 +27,14 @@ class Schedule:
 
 @dataclasses.dataclass(frozen=True)
 class Tracking(Schedule):
-    """Q = share * R. The weights follow a drift about equally fast at any level of noise."""
+    """Q = share * R. The weights follow a drift about equally fast at any level of noise.
+
+    Each output's bias gets `bias` * R more, so that it takes up a wandering offset and spares the
+    other weights.
+    """
 
     share: float = 1e-4
+    bias: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,9 +86,9 @@ def _drift_parts(Q: Any) -> dict[str, Any]:
     if isinstance(Q, Annealing):
         raise TypeError(f"Q is {Q}, which is a schedule for R")
     if type(Q) not in _DRIFTS:
-        return {"drift": 0, "drift_size": as_size("Q", Q), "drift_offset": 0.0}
-    size, offset = [*vars(Q).values(), 0.0][:2]
-    return {"drift": 1 + _DRIFTS.index(type(Q)), "drift_size": size, "drift_offset": offset}
+        return {"drift": 0, "drift_size": as_size("Q", Q), "drift_extra": 0.0}
+    size, extra = [*vars(Q).values(), 0.0][:2]
+    return {"drift": 1 + _DRIFTS.index(type(Q)), "drift_size": size, "drift_extra": extra}
 
 
 def _noise_parts(R: Any) -> dict[str, Any]:

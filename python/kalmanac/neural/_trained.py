@@ -45,6 +45,10 @@ class Trained:
         networks = make_networks(structure, tuning(settings, True), scaling, members, seed)
         return cls(settings, structure, networks, members, seed, scaling, *rest)
 
+    def keep_best(self) -> None:
+        self.networks.keep([0])
+        self.members = 1
+
     def retune(self, changes: dict[str, Any]) -> None:
         self.settings = self.settings | changes
         self.networks.tune(tuning(self.settings, True))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..control import MPC, PID, AdaptiveSuppression, Controller, SelfTuningController
 from ..filters._base import Filter, rebuild_filter
 from ..filters._ensemble import EnsembleKalmanFilter, ParticleFilter
 from ..filters._kalman import KalmanFilter
@@ -49,6 +50,10 @@ _FILTERS: dict[str, type[Filter]] = {
     )
 }
 _PROCESSES: dict[str, Any] = {"FGN": FGN, "ARFIMA": ARFIMA}
+_CONTROLLERS: dict[str, type[Controller]] = {
+    kind.__name__: kind for kind in (PID, SelfTuningController, MPC)
+}
+_SCHEDULES: dict[str, Any] = {**SCHEDULES, "AdaptiveSuppression": AdaptiveSuppression}
 Arrays = dict[str, Any]
 
 
@@ -86,11 +91,19 @@ def encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
             "limits": _encode_all(limits, arrays),
             "stream": _encode_all(state, arrays),
         }
+    if type(obj) in _CONTROLLERS.values():
+        plant, settings, state = obj._contents()
+        return {
+            "type": kind,
+            "model": None if plant is None else encode(plant, arrays),
+            "arguments": _encode_all(settings, arrays),
+            "stream": _encode_all(state, arrays),
+        }
     if type(obj) is NARX:
         return {"type": kind, "arguments": _encode_all(obj._contents(), arrays)}
     raise TypeError(
-        f"cannot save a {kind}; expected one of Kalmanac's own models, filters, monitors or "
-        "networks"
+        f"cannot save a {kind}; expected one of Kalmanac's own models, filters, monitors, "
+        "networks or controllers"
     )
 
 
@@ -106,6 +119,9 @@ def decode(record: dict[str, Any], arrays: Arrays) -> Any:
             decode(record["process"], arrays), record["false_alarm"], limits, state
         )
     arguments = _decode_all(record["arguments"], arrays)
+    if kind in _CONTROLLERS:
+        plant = None if record["model"] is None else decode(record["model"], arrays)
+        return _CONTROLLERS[kind]._rebuilt(plant, arguments, _decode_all(record["stream"], arrays))
     if kind == "NARX":
         return NARX._rebuilt(**arguments)
     if kind in _PROCESSES:
@@ -153,7 +169,7 @@ def _encode_value(value: Any, arrays: Arrays) -> Any:
         return {"per_run": _encode_value(value.values, arrays)}
     if isinstance(value, Rule):
         return {"rule": type(value).__name__, "arguments": asdict(value)}
-    if isinstance(value, Schedule):
+    if isinstance(value, Schedule | AdaptiveSuppression):
         return {"schedule": type(value).__name__, "arguments": asdict(value)}
     if isinstance(value, dict):
         return {"dict": _encode_all(value, arrays)}
@@ -182,7 +198,7 @@ def _decode_value(record: Any, arrays: Arrays) -> Any:
     if not isinstance(record, dict):
         return record
     if "schedule" in record:
-        return SCHEDULES[record["schedule"]](**record["arguments"])
+        return _SCHEDULES[record["schedule"]](**record["arguments"])
     if "array" in record:
         return arrays[record["array"]]
     if "per_run" in record:

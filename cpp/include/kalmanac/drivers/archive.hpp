@@ -14,6 +14,7 @@ class Archive {
   Archive(SavedStream& saved, bool loading) : saved_(saved), loading_(loading) {}
 
   bool loading() const { return loading_; }
+  SavedStream& saved() { return saved_; }
   bool intact() const { return intact_; }
   void require(bool condition) { intact_ = intact_ && condition; }
 
@@ -22,6 +23,12 @@ class Archive {
     if (!loading_) return stored.assign(values, values + count);
     require(static_cast<Index>(stored.size()) == count);
     if (intact_) std::copy(stored.begin(), stored.end(), values);
+  }
+
+  // One whose length is part of the state.
+  void vector(const char* name, std::vector<double>& values) {
+    if (loading_) values.resize(saved_[name].size());
+    array(name, values.data(), static_cast<Index>(values.size()));
   }
 
   template <class Number>

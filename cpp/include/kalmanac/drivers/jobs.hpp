@@ -119,10 +119,28 @@ class Stream {
 
   virtual void moments(double* mean, double* cov) = 0;  // either may be null
   virtual StreamReport report() const = 0;
+  virtual bool rejected() const = 0;  // whether the gate refused the last measurement
   virtual Index failed_sample() const = 0;
   // The samples that the fixed-lag smoother holds, with the current one.
   virtual int window_size() const = 0;
   virtual Status smooth_window(double* means, double* covs) = 0;  // oldest first
+};
+
+// A model without a filter: where one state goes, and what it shows. Matrices are row-major, and
+// may be null.
+class Dynamics {
+ public:
+  struct Point {
+    const double *x, *u;
+    Index step;
+    double t;
+    const double* draws = nullptr;  // standard normals, to add the model's noise
+  };
+
+  virtual ~Dynamics() = default;
+  virtual Status advance(const Point& at, double* next, double* F) = 0;
+  // Angles come out on the side of `near`, if that is given.
+  virtual Status measure(const Point& at, double* y, double* H, const double* near) = 0;
 };
 
 }  // namespace kalmanac

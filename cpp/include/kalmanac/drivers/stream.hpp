@@ -96,15 +96,14 @@ class FilterStream final : public Stream {
     archive.number("rejections", rejections_);
     archive.number("nis", last_.nis);
     archive.number("rejected", last_.rejected);
-    if (loading) last_.innovation.resize(saved["innovation"].size());
-    archive.array("innovation", last_.innovation.data(),
-                  static_cast<Index>(last_.innovation.size()));
+    archive.vector("innovation", last_.innovation);
     archive.array("u", u_.data(), model_.inputs);
     core_.exchange(archive, clock_.sample);
     return archive.intact();
   }
 
   void moments(double* mean, double* cov) override { core_.moments(mean, cov); }
+  bool rejected() const override { return last_.rejected; }
   Index failed_sample() const override { return failed_sample_; }
   int window_size() const override { return core_.window_size(); }
 

@@ -18,6 +18,7 @@ struct Sample {
   bool unchecked = false;     // the caller will notice a NaN by itself
   const T* next_y = nullptr;  // a continuously observed signal is used on the way to its sample
   bool mean_only = false;     // the rest of the transition will not be read
+  bool noiseless = false;     // nor will its Q
 };
 
 // The run that each lane holds, and the index of its first sample in time-varying matrices.

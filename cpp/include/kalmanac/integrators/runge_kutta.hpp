@@ -52,9 +52,11 @@ class RungeKutta {
 
  private:
   void combine(const double* weights, int count, const T& h, const T* base, T* out) const {
+    int first = 0;
+    while (weights[first] == 0) ++first;
     for (int k = 0; k < size_; ++k) {
-      T sum = slopes_[k] * weights[0];
-      for (int j = 1; j < count; ++j) sum += slopes_[j * size_ + k] * weights[j];
+      T sum = slopes_[first * size_ + k] * weights[first];
+      for (int j = first + 1; j < count; ++j) sum += slopes_[j * size_ + k] * weights[j];
       out[k] = base ? base[k] + h * sum : h * sum;
     }
   }

@@ -72,8 +72,9 @@ class ContinuousMoments final : public NonlinearMoments<T> {
                                   Health<T>& health) override {
     begin_interval(belief, from, health);
     const Integrator integrator = this->spec_.integrator;
-    stepper_.resize((mean_only_ = from.mean_only) ? n_ : size_);
-    if (mean_only_) {
+    mean_only_ = from.mean_only, noiseless_ = from.noiseless;
+    stepper_.resize(mean_only_ ? n_ : noiseless_ ? n_ + n_ * n_ : size_);
+    if (mean_only_ || noiseless_) {
       copy(z_, size_, next_);
       fill(error_, size_, T{});
     }
@@ -149,7 +150,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
       copy(F_of(z_) + j * n_, n_, step.F + j * stride_);
       copy(Q_of(z_) + j * n_, n_, step.Q + j * stride_);
     }
-    this->kernels_.assign(n_, step.noise, step.Q, this->work_);
+    if (!noiseless_) this->kernels_.assign(n_, step.noise, step.Q, this->work_);
     step.matrix_version = step.noise_version = ++this->version_;
     return step;
   }
@@ -264,6 +265,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     copy(drift_, n_, out);
     if (mean_only_) return;
     apply(F_of(z), F);
+    if (noiseless_) return;
     apply(Q_of(z), Q);
     if (feedback_) copy(tally_rates_, size_ - moments_size_, out + moments_size_);
     const T* Qc = density();
@@ -377,7 +379,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   Mask<T> undefined_{}, undefined_h_{};  // f or h was not finite since the last accepted step
   std::optional<SignalFeedback<T>> feedback_;
   Observation<T> watched_;
-  bool listening_ = false, mean_only_ = false;
+  bool listening_ = false, mean_only_ = false, noiseless_ = false;
   int n_, stride_, moments_size_, size_, rk4_steps_;
   RungeKutta<T> stepper_;
   Discretiser discretiser_;

@@ -29,6 +29,7 @@ class NetworkEnsemble {
   const Architecture shape;
   Scaling scaling;
   Tuning tuning;
+  bool learning = true;
   std::vector<std::unique_ptr<Trainee>> members;
 
   Index rows() const { return rows_; }
@@ -50,7 +51,7 @@ class NetworkEnsemble {
     const auto too_large = [](double value) { return abs(value) > 1e150; };  // to be squared
     if (std::any_of(u, u + shape.inputs, too_large) || std::any_of(y, y + shape.outputs, too_large))
       return false;
-    if (running_.active() && running_.take_input(u)) relearn();
+    if (rescales() && running_.take_input(u)) relearn();
     for (const auto& member : members) predict(*member, rows_, u, y);
     for (int j = 0; j < shape.outputs; ++j) {
       for (std::size_t i = 0; i < members.size(); ++i) votes_[i] = members[i]->network.output(j);
@@ -58,7 +59,7 @@ class NetworkEnsemble {
     }
     if (running_.active() && rows_ == 0 && shape.memory() > 0) copy(y, shape.outputs, prediction);
     if (!std::all_of(prediction, prediction + shape.outputs, is_finite<double>)) return false;
-    if (running_.active() && running_.take_row(u, y)) {
+    if (rescales() && running_.take_row(u, y)) {
       relearn();
     } else {
       for (const auto& member : members) learn(*member, rows_, y);
@@ -67,10 +68,13 @@ class NetworkEnsemble {
     return true;
   }
 
-  // Changes the input of the last row, which a network without feedthrough has not used yet.
+  // Changes the input of the last row, once a controller has chosen it.
   void amend_input(const double* u) {
+    if (rescales()) {
+      running_.amend_input(u);
+      if (running_.take_input(u)) relearn();
+    }
     for (const auto& member : members) member->network.set_input(1, u);
-    if (running_.active()) running_.amend_input(u);
   }
 
   // A NaN counts as the largest.
@@ -80,8 +84,14 @@ class NetworkEnsemble {
     return (values[(values.size() - 1) / 2] + values[values.size() / 2]) / 2;
   }
 
-  void exchange(Archive& archive) {
+  // What `rewind` forgets.
+  void exchange_position(Archive& archive) {
     archive.number("rows", rows_);
+    running_.exchange_position(archive);
+  }
+
+  void exchange(Archive& archive) {
+    exchange_position(archive);
     archive.array("centre", scaling.centre.data(), scaling.centre.size());
     archive.array("scale", scaling.scale.data(), scaling.scale.size());
     running_.exchange(archive);
@@ -93,13 +103,15 @@ class NetworkEnsemble {
  private:
   static constexpr double kNoiseGain = 0.02;  // R is a mean of the last 50 or so squared errors
 
+  bool rescales() const { return learning && running_.active(); }
+
   static void predict(Trainee& member, Index row, const double* u, const double* y) {
     if (row == 0 && member.network.shape().memory() > 0) member.network.start(u, y);
     member.network.predict(member.weights, u);
   }
 
   void learn(Trainee& member, Index row, const double* y) {
-    if (row >= shape.memory()) {
+    if (learning && row >= shape.memory()) {
       member.summed_squares = 0;
       for (int j = 0; j < shape.outputs; ++j) {
         const double latest = square(member.network.error(j, y[j]));

@@ -57,8 +57,9 @@ class RunningScale {
     for (Index k = first; k < rows_; ++k) visit(k - first, row(k), row(k) + shape_.inputs);
   }
 
+  void exchange_position(Archive& archive) { archive.number("scale_rows", rows_); }
+
   void exchange(Archive& archive) {
-    archive.number("scale_rows", rows_);
     archive.array("scale_kept", kept_.data(), kept_.size());
     for (std::size_t i = 0; i < channels_.size(); ++i) {
       const std::string name = "channel" + std::to_string(i);
@@ -89,10 +90,16 @@ class RunningScale {
     const double deviation = std::sqrt(channel.squares / channel.count);
     const double moved = std::hypot(deviation, channel.mean - scaling_.centre[i]);
     if (moved <= 2 * channel.adopted) return false;
+    // An input that has never moved has only ever been zero to the network, whatever its scale.
+    if (i < shape_.inputs && channel.adopted == 0) {
+      channel.adopted = scaling_.scale[i] = abs(step);
+      return false;
+    }
     channel.adopted = deviation;
     scaling_.centre[i] = channel.mean;
-    // A channel that has never moved has no scale; any tiny one keeps its guess where it is.
-    scaling_.scale[i] = deviation > 0 ? deviation : 1e-12 * abs(channel.mean) + 1e-150;
+    // Until a channel moves, an input is given no effect and an output is expected to stay put.
+    const double still = i < shape_.inputs ? 1e100 : 1e-12 * abs(channel.mean) + 1e-150;
+    scaling_.scale[i] = deviation > 0 ? deviation : still;
     return true;
   }
 

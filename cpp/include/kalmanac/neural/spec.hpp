@@ -24,17 +24,17 @@ enum class Trainer : int { ekf, factored, decoupled, meka, unscented, backprop, 
 // The process noise on each weight, by Scheffer's equation numbers.
 enum class DriftRule : int {
   constant,
-  relative,      // size * R
+  relative,      // size * R, and extra * R more on the outputs' biases
   forgetting,    // (18): P / size
   summed_error,  // (20): size * (exp(SSE / 100) - 1)
-  local_error    // (3.1), (3.2): size * (the neuron's error)^2 - offset
+  local_error    // (3.1), (3.2): size * (the neuron's error)^2 - extra
 };
 
 struct Tuning {
   Trainer trainer = Trainer::ekf;
   double prior = 0.1;
   DriftRule drift = DriftRule::constant;
-  double drift_size = 0, drift_offset = 0;
+  double drift_size = 0, drift_extra = 0;
   // (19): R = (first - last) exp(-decay * epoch) + last, unless it is learned from the errors.
   bool learns_noise = true;
   double first_noise = 0.01, last_noise = 0, noise_decay = 0;

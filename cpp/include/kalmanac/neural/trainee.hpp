@@ -57,7 +57,7 @@ class Trainee {
     const Lesson lesson{kernels, network, weights, y, noise.data()};
     network.differentiate(weights);
     if (std::all_of(y, y + lesson.outputs(), is_nan<double>)) return;
-    if (tuning.drift_size > 0) drift(lesson);
+    if (tuning.drift_size > 0 || tuning.drift_extra > 0) drift(lesson);
     filter_->learn(lesson);
   }
 
@@ -80,11 +80,15 @@ class Trainee {
       }
       return;
     }
-    int j = 0;
-    for (const auto& neuron : network.net.neurons()) {
-      const double q = process_noise(j++);
-      for (int i = neuron.first; i < neuron.first + neuron.count; ++i) {
+    const auto& neurons = network.net.neurons();
+    for (int j = 0, count = static_cast<int>(neurons.size()); j < count; ++j) {
+      const double q = process_noise(j);
+      const int first = neurons[j].first, output = j - count + lesson.outputs();
+      for (int i = first; i < first + neurons[j].count; ++i) {
         room_[i] = max(std::min(q, tuning.prior - room_[i]), 0.0);
+      }
+      if (tuning.drift == DriftRule::relative && output >= 0) {  // a bias is always excited
+        room_[first + neurons[j].sources] += tuning.drift_extra * noise[output];
       }
     }
     filter_->add_variances(room_);
@@ -97,7 +101,7 @@ class Trainee {
       case DriftRule::summed_error:
         return tuning.drift_size * std::expm1(summed_squares / 100);
       case DriftRule::local_error:
-        return tuning.drift_size * square(network.net.error(neuron)) - tuning.drift_offset;
+        return tuning.drift_size * square(network.net.error(neuron)) - tuning.drift_extra;
       default:
         return tuning.drift_size;
     }
