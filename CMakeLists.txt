@@ -26,6 +26,8 @@ target_include_directories(kalmanac_headers INTERFACE cpp/include)
 target_link_libraries(kalmanac_headers INTERFACE Eigen3::Eigen Threads::Threads)
 target_compile_options(kalmanac_headers INTERFACE -Wall -Wextra $<$<BOOL:${KALMANAC_WERROR}>:-Werror>)
 
+install(DIRECTORY cpp/include DESTINATION kalmanac)
+
 add_subdirectory(cpp/engine)
 add_subdirectory(cpp/bindings)
 if(KALMANAC_TEST_DIR)

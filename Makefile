@@ -1,8 +1,8 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-CPP := $(shell find cpp tests/cpp -name '*.hpp' -o -name '*.cpp')
-SOURCES := $(CPP) $(shell find python -name '*.py' -o -name '*.pyi') pyproject.toml \
+CPP := $(shell find cpp tests/cpp benchmarks -name '*.hpp' -o -name '*.cpp')
+SOURCES := $(CPP) $(shell find python -name '*.py' -o -name '*.pyi' -o -name '*.in' -o -name '*.cmake') pyproject.toml \
 	CMakeLists.txt $(shell find cpp tests/cpp -name CMakeLists.txt)
 WERROR ?= OFF
 
@@ -30,7 +30,7 @@ format: $(VENV)/.extra-lint
 benchmark: $(VENV)/.extra-benchmark install
 	$(BIN)/python -m pip install --quiet --no-deps stochastic==0.6.0 whittlehurst==1.4 sysidentpy==0.9.0
 	status=0; for name in linear nonlinear polynomial monte_carlo optimiser fitting long_memory \
-		identification control; do \
+		identification control high_rate; do \
 		$(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
 
 install: $(VENV)/.installed

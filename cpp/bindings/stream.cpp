@@ -63,7 +63,8 @@ void checked(py::handle self, Opened& open, Call call) {
   }
   rethrow_from_callback();
   if (status == Status::ok) return;
-  self.attr("_raise")(static_cast<int>(status), open.stream->failed_sample());
+  const Index sample = open.stream->failed_sample();  // Python code may replace `open`
+  self.attr("_raise")(static_cast<int>(status), sample);
 }
 
 // Turns the exceptions of `call` into Python's.
@@ -174,6 +175,41 @@ PyObject* get_moment(PyObject* self, void*) {
   });
 }
 
+// Null for None.
+double* output_array(const char* name, PyObject* object, int dimensions, int n) {
+  if (object == Py_None) return nullptr;
+  auto* array = reinterpret_cast<PyArrayObject*>(object);
+  const auto expected = [&] {
+    const std::string side = std::to_string(n);
+    return std::string(name) +
+           " cannot take the result; expected a writable, contiguous float64 array of shape (" +
+           side + (dimensions == 1 ? ",)" : ", " + side + ")");
+  };
+  if (!PyArray_CheckExact(object) || PyArray_TYPE(array) != NPY_DOUBLE)
+    throw py::type_error(expected());
+  if (!PyArray_ISCARRAY(array) || PyArray_NDIM(array) != dimensions || PyArray_DIM(array, 0) != n ||
+      PyArray_DIM(array, dimensions - 1) != n) {
+    throw py::value_error(expected());
+  }
+  return static_cast<double*>(PyArray_DATA(array));
+}
+
+PyObject* copy_to(PyObject* self, PyObject* const* args, Py_ssize_t count, PyObject* keywords) {
+  std::array<PyObject*, 2> given;
+  if (!match_arguments<2>("copy_to", {"mean", "cov"}, 0, args, count, keywords, given))
+    return nullptr;
+  return guarded([&] {
+    Opened& open = opened(self);
+    const int n = open.model.states;
+    double *mean = output_array("mean", given[0], 1, n), *cov = output_array("cov", given[1], 2, n);
+    if (mean && cov && mean < cov + n * n && cov < mean + n) {
+      throw py::value_error("mean and cov overlap; expected separate arrays");
+    }
+    open.stream->moments(mean, cov);
+    return py::none();
+  });
+}
+
 void deallocate(PyObject* self) {
   PyTypeObject* type = Py_TYPE(self);
   delete slot_of(self);
@@ -199,6 +235,9 @@ PyMethodDef methods[] = {
      "Use a measurement without advancing.\n\n"
      "`H` and `R` describe another sensor, y = H x + v; `R` alone replaces the model's for this "
      "call."},
+    {"copy_to", as_method(copy_to), METH_FASTCALL | METH_KEYWORDS,
+     "copy_to($self, /, mean=None, cov=None)\n--\n\n"
+     "Write the current mean and covariance into your float64 arrays, allocating nothing."},
     {}};
 
 PyGetSetDef properties[] = {

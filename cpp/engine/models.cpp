@@ -84,12 +84,13 @@ KALMANAC_INSTANTIATE(target::Batch)
 void target::discretise(const ModelSpec& model, Index run, Index step, double dt, double* F,
                         double* B, double* Q) {
   const int n = model.states;
-  Discretiser result(n, model.inputs);
+  HeapMemory<double> memory;
+  Discretiser<double> result(n, model.inputs, memory);
   result.compute(model.F.at(run, step), model.B ? model.B.at(run, step) : nullptr,
                  model.Q.at(run, step), dt);
-  copy(result.F.data(), n * n, F);
-  copy(result.Q.data(), n * n, Q);
-  if (model.B) copy(result.B.data(), n * model.inputs, B);
+  copy(result.F, n * n, F);
+  copy(result.Q, n * n, Q);
+  if (model.B) copy(result.B, n * model.inputs, B);
 }
 
 }  // namespace kalmanac

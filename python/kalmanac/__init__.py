@@ -3,6 +3,8 @@
 from . import control, diff, identify, longmemory, neural, noise, optimize, plants
 from .core._engine import instruction_set
 from .core._errors import NumericalError, TracingWarning
+from .export._export import export_cpp
+from .export._headers import get_cmake_dir, get_include
 from .filters._ensemble import EnsembleKalmanFilter, ParticleFilter
 from .filters._kalman import KalmanFilter
 from .filters._kalman_bucy import KalmanBucyFilter
@@ -67,8 +69,11 @@ __all__ = [
     "UnscentedKalmanFilter",
     "control",
     "diff",
+    "export_cpp",
     "fit",
     "fit_em",
+    "get_cmake_dir",
+    "get_include",
     "identify",
     "instruction_set",
     "kinematic",

@@ -97,7 +97,7 @@ def _as_moved(model: StateSpaceModel, names: tuple[Any, ...]) -> Shapes:
     return {name: model._table.shapes[name] for name in names}
 
 
-def _state_names(name: str, shape: tuple[int, ...]) -> list[str]:
+def state_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}{list(index) or ''}" for index in np.ndindex(shape)]
 
 
@@ -113,7 +113,7 @@ def augment(model: StateSpaceModel, names: tuple[Any, ...], P0: Any, Q: Any, bou
         )
     values = np.concatenate([parts["params"].values[:, :, table.columns(k)] for k in moved], axis=2)
     old_names = model.states or [f"x{i}" for i in range(n)]
-    new_names = {name: _state_names(name, shape) for name, shape in moved.items()}
+    new_names = {name: state_names(name, shape) for name, shape in moved.items()}
 
     if not isinstance(bounds, Mapping | None) or (bounds and bounds.keys() - moved.keys()):
         raise ValueError(f"bounds is {bounds!r}; expected a dict of pairs for any of {list(moved)}")

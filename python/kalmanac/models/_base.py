@@ -32,6 +32,7 @@ class Needs(NamedTuple):
     pack: int = 1
     closure: str = ""  # in place of slopes; see `Closure`
     integration: tuple[tuple[str, Any], ...] = ()  # settings that replace the model's
+    as_source: bool = False
 
 
 def as_names(name: str, value: Iterable[str] | None, count: int) -> tuple[str, ...] | None:

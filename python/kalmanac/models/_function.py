@@ -1,5 +1,6 @@
 """One of a model's functions: traced if it can be, and called back if not."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -219,7 +220,7 @@ class ModelFunction:
         name = self._name
         described = {f"{name}_jacobian": self._compile_with_slope(closure.value_and_slope, layout)}
         if (graph := closure.spread) is not None:
-            code = compiled(graph, _vector(len(graph.outputs)), Layout(layout.lanes))
+            code = compiled(graph, _vector(len(graph.outputs)), dataclasses.replace(layout, pack=1))
             described[f"{name}_spread"] = code | closure.tables
         return described
 

@@ -344,7 +344,8 @@ class Model(StateSpaceModel):
             if (name == "h" and matrix is not None) or (len(name) > 1 and name[0] not in slopes):
                 continue
             points = needs.points if name in ("f", "h") else 1
-            layout = Layout(lanes, points, needs.pack if name == "f" and points == 1 else 1)
+            pack = needs.pack if name == "f" and points == 1 else 1
+            layout = Layout(lanes, points, pack, as_source=needs.as_source)
             fuses = name in slopes and f"{name}_jacobian" not in self._functions
             if needs.closure and name in ("f", "h"):
                 described |= function._describe_closure(self._closure(name, needs.closure), layout)

@@ -19,8 +19,7 @@ FORMAT = 1
 
 
 def save(obj: Any, path: str | os.PathLike[str]) -> None:
-    """Write a model, or a filter, monitor or network with the state of its stream, to exactly
-    `path`.
+    """Write a model, or a filter, monitor, network or controller with its state, to `path`.
 
     A traced model is stored as its graph; one that calls back into Python is refused. The file is
     replaced all at once, so a save that fails leaves the old one whole.

@@ -27,6 +27,7 @@ class Layout:
     points: int = 1  # how many x, one after another, are evaluated side by side
     pack: int = 1  # columns are padded to this many rows, and will be loaded that many at a time
     vector_math: bool = False  # whether exp and the like may be a few ulps from the scalar ones
+    as_source: bool = False  # whether the graph is wanted for C++ source, in place of machine code
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,8 @@ def machine_code(program: Program) -> tuple[int, object]:
 
 def compiled(graph: Graph, places: Iterable[Place], layout: Layout) -> dict[str, Any]:
     """The description of a function that the bindings take."""
+    if layout.as_source:
+        return {"graph": graph, "places": tuple(places)}
     address, owner = machine_code(Program(graph.nodes, graph.outputs, tuple(places), layout))
     return {
         "address": address,

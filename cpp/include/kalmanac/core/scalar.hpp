@@ -71,6 +71,7 @@ inline constexpr Element<T> kTiny = std::numeric_limits<Element<T>>::min();
 
 inline bool any(bool mask) { return mask; }
 inline void set_lane(double& to, int, double value) { to = value; }
+inline void set_lane(float& to, int, float value) { to = value; }
 
 template <class T>
 detail::IfNumber<T> select(bool mask, T a, T b) {

@@ -167,12 +167,14 @@ struct FormKernels {
 };
 
 // The table for shape S. Kernels that are seldom called come from `General`, a shape with the same
-// layout, so that they need not be compiled for every size.
-template <class Form, class S, class General = S>
+// layout, so that they need not be compiled for every size. Firmware leaves the smoother out.
+template <class Form, class S, class General = S, bool Smooths = true>
 Kernels<typename S::Scalar> make_kernels(int n = S::kSize) {
   using Common = ShapeKernels<S>;
   using Often = FormKernels<Form, S>;
   using Seldom = FormKernels<Form, General>;
+  decltype(&Often::smooth) smooth = nullptr;
+  if constexpr (Smooths) smooth = Often::smooth;
   return {n,
           S::padded(n),
           Form::kFactored,
@@ -185,7 +187,7 @@ Kernels<typename S::Scalar> make_kernels(int n = S::kSize) {
           Often::moments,
           Seldom::variances,
           Often::steps,
-          Often::smooth,
+          smooth,
           Seldom::propagate,
           Seldom::project,
           Seldom::absorb};

@@ -44,7 +44,7 @@ class DensityStatistics {
 
  private:
   FixedMemory<double, 7 * kCount> memory_;
-  RungeKutta<double> stepper_{kDormandPrince, kCount, memory_};
+  RungeKutta<double> stepper_{kDormandPrince<double>, kCount, memory_};
 };
 
 // d beta_0 = dy, d beta_k = beta_(k-1) dt and d omega_k = (-1)^k u beta_k dt, solved exactly. There

@@ -7,17 +7,20 @@ namespace kalmanac {
 
 // Stage i is taken at t + c_i h, from z + h sum(a_ij k_j). The row after the last stage gives the
 // new z, and `error` the weights of its difference from the embedded solution.
+template <class E>
 struct Tableau {
   int stages;
-  double c[7];
-  double a[8][7];
-  double error[7];
+  E c[7];
+  E a[8][7];
+  E error[7];
 };
 
-inline constexpr Tableau kClassicalRk4{
+template <class E>
+inline constexpr Tableau<E> kClassicalRk4{
     4, {0, 0.5, 0.5, 1}, {{}, {0.5}, {0, 0.5}, {0, 0, 1}, {1. / 6, 1. / 3, 1. / 3, 1. / 6}}, {}};
 
-inline constexpr Tableau kDormandPrince{
+template <class E>
+inline constexpr Tableau<E> kDormandPrince{
     7,
     {0, 0.2, 0.3, 0.8, 8. / 9, 1, 1},
     {{},
@@ -33,7 +36,7 @@ inline constexpr Tableau kDormandPrince{
 template <class T>
 class RungeKutta {
  public:
-  RungeKutta(const Tableau& tableau, int size, Memory<T>& memory)
+  RungeKutta(const Tableau<Element<T>>& tableau, int size, Memory<T>& memory)
       : tableau_(tableau), size_(size), slopes_(memory.take(tableau.stages * size)) {}
 
   // From now on only the first `size` entries are advanced; at most those that it was made for.
@@ -51,7 +54,7 @@ class RungeKutta {
   }
 
  private:
-  void combine(const double* weights, int count, const T& h, const T* base, T* out) const {
+  void combine(const Element<T>* weights, int count, const T& h, const T* base, T* out) const {
     int first = 0;
     while (weights[first] == 0) ++first;
     for (int k = 0; k < size_; ++k) {
@@ -61,7 +64,7 @@ class RungeKutta {
     }
   }
 
-  const Tableau& tableau_;
+  const Tableau<Element<T>>& tableau_;
   int size_;
   T* slopes_;
 };

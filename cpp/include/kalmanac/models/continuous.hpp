@@ -7,7 +7,6 @@
 #pragma once
 
 #include <optional>
-#include <vector>
 
 #include "kalmanac/integrators/adaptive.hpp"
 #include "kalmanac/integrators/runge_kutta.hpp"
@@ -20,6 +19,7 @@ namespace kalmanac {
 // A point z is m, then F, then Q, with no padding, and then the tally of a signal if there is one.
 template <class T>
 class ContinuousMoments final : public NonlinearMoments<T> {
+  using E = Element<T>;
   using Needs = typename Lineariser<T>::Needs;
 
  public:
@@ -33,10 +33,10 @@ class ContinuousMoments final : public NonlinearMoments<T> {
                                    ? SignalFeedback<T>::tally_size(spec.measurements)
                                    : 0)),
         rk4_steps_(filter.method == Method::sampling ? 1 : spec.substeps),
-        stepper_(spec.integrator == Integrator::rk4 ? kClassicalRk4 : kDormandPrince, size_,
+        stepper_(spec.integrator == Integrator::rk4 ? kClassicalRk4<E> : kDormandPrince<E>, size_,
                  memory),
-        discretiser_(n_, 1),
-        plain_(static_cast<std::size_t>(size_)) {
+        discretiser_(spec.integrator == Integrator::stiff ? n_ : 0, 1, memory),
+        plain_(memory.template take_as<E>(spec.integrator == Integrator::stiff ? size_ : 0)) {
     for (T** point : {&z_, &next_, &error_, &middle_, &half_}) *point = memory.take(size_);
     for (T** matrix : {&A_, &start_root_, &product_, &P_, &inverse_, &density_})
       *matrix = memory.take((n_ + 1) * stride_);
@@ -195,7 +195,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     T *S = this->scale_, *d = S + n_ * stride_;
     factor_ldl(n_, stride_, P_, S, d, inverse_);
     for (int j = 0; j < n_; ++j) {
-      const T root = sqrt(d[j]), least = 1e-7 * max(abs(z[j]), 10 * deviations_[j]);
+      const T root = sqrt(d[j]), least = E(1e-7) * max(abs(z[j]), 10 * deviations_[j]);
       for (int i = j + 1; i < n_; ++i) S[j * stride_ + i] *= root;
       S[j * stride_ + j] = max(root, select(least > 0, least, splat<T>(1e-7)));
     }
@@ -241,7 +241,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   Mask<T> is_moderate(const T* z) const {
     T probe{};
     for (int i = 0; i < n_; ++i) probe += z[i];
-    return abs(probe) < 1e100;
+    return abs(probe) < E(sizeof(E) == 8 ? 1e100 : 1e18);
   }
 
   const T* density() const {
@@ -279,10 +279,10 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   // Advances z exactly under the linear model that `linearise` last made, around `centre`.
   void advance_linear(const T* z, const T* centre, const T& h, T* out) {
     const int n = n_;
-    double *A = plain_.data(), *Qc = A + n * n, *rate = Qc + n * n;
+    E *A = plain_, *Qc = A + n * n, *rate = Qc + n * n;
     for (int l = 0; l < kLanes<T>; ++l) {
       const auto at = [&](const T& value) { return lane(value, l); };
-      const auto put = [&](T& to, double value) { set_lane(to, l, value); };
+      const auto put = [&](T& to, E value) { set_lane(to, l, value); };
       for (int i = 0; i < n; ++i) {
         rate[i] = at(drift_[i]);
         for (int j = 0; j < n; ++j) {
@@ -291,21 +291,21 @@ class ContinuousMoments final : public NonlinearMoments<T> {
         }
       }
       discretiser_.compute(A, rate, Qc, at(h));
-      const Discretiser::Matrix& E = discretiser_.F;
-      double* EQ = A;
+      const auto X = [&](int i, int k) { return discretiser_.F[i * n + k]; };
+      E* XQ = A;
       for (int i = 0; i < n; ++i) {
-        put(out[i], at(z[i]) + discretiser_.B(i, 0));
+        put(out[i], at(z[i]) + discretiser_.B[i]);
         for (int j = 0; j < n; ++j) {
-          double EF = EQ[i * n + j] = 0;
+          E XF = XQ[i * n + j] = 0;
           for (int k = 0; k < n; ++k) {
-            EF += E(i, k) * at(F_of(z)[j * n + k]);
-            EQ[i * n + j] += E(i, k) * at(Q_of(z)[j * n + k]);
+            XF += X(i, k) * at(F_of(z)[j * n + k]);
+            XQ[i * n + j] += X(i, k) * at(Q_of(z)[j * n + k]);
           }
-          put(out[n + j * n + i], EF);
+          put(out[n + j * n + i], XF);
         }
         for (int j = 0; j <= i; ++j) {
-          double sum = discretiser_.Q(i, j);
-          for (int k = 0; k < n; ++k) sum += EQ[i * n + k] * E(j, k);
+          E sum = discretiser_.Q[i * n + j];
+          for (int k = 0; k < n; ++k) sum += XQ[i * n + k] * X(j, k);
           put(out[n + n * n + j * n + i], sum);
           put(out[n + n * n + i * n + j], sum);
         }
@@ -316,8 +316,8 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   // The exponential midpoint rule: of second order, stable at any step, and exact if f is linear.
   void exponential_step(const T& t, const T& h, const T* z, T* out) {
     linearise(t, z);
-    advance_linear(z, z, h * 0.5, middle_);
-    linearise(t + h * 0.5, middle_);
+    advance_linear(z, z, h / 2, middle_);
+    linearise(t + h / 2, middle_);
     advance_linear(z, middle_, h, out);
     for (int k = moments_size_; k < size_; ++k) out[k] = z[k] + h * tally_rates_[k - moments_size_];
   }
@@ -325,10 +325,10 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   // Two half steps, with their difference from one whole step as both error and correction.
   void doubled_exponential_step(const T& t, const T& h) {
     exponential_step(t, h, z_, error_);
-    exponential_step(t, h * 0.5, z_, half_);
-    exponential_step(t + h * 0.5, h * 0.5, half_, next_);
+    exponential_step(t, h / 2, z_, half_);
+    exponential_step(t + h / 2, h / 2, half_, next_);
     for (int k = 0; k < size_; ++k) {
-      error_[k] = (next_[k] - error_[k]) * (1. / 3);
+      error_[k] = (next_[k] - error_[k]) * E(1. / 3);
       next_[k] += error_[k];
     }
   }
@@ -341,7 +341,9 @@ class ContinuousMoments final : public NonlinearMoments<T> {
       const T ratio = abs(error) / (scale + kTiny<T>);
       worst = select(is_nan(ratio) | (ratio > worst), ratio, worst);
     };
-    const auto deviation = [&](int i) { return max(deviations_[i], 1e-6 * largest_deviation_[i]); };
+    const auto deviation = [&](int i) {
+      return max(deviations_[i], E(1e-6) * largest_deviation_[i]);
+    };
     for (int i = 0; i < n_; ++i) {
       compare(error_[i], max(abs(next_[i]), largest_mean_[i]) + deviation(i));
       for (int j = 0; j < n_; ++j) {
@@ -353,7 +355,8 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     for (int k = moments_size_; listening_ && k < size_; ++k) {
       compare(error_[k], abs(next_[k]) + feedback_->tally_scale(k - moments_size_, watched_.R));
     }
-    return worst * (1 / this->spec_.rtol);
+    return worst *
+           (1 / max(static_cast<E>(this->spec_.rtol), sizeof(E) == 8 ? 0 : 50 * kEpsilon<E>));
   }
 
   void accept(const Mask<T>& lanes) {
@@ -371,7 +374,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     measure_spread(z_);
     Mask<T> plausible = every_lane<T>();
     for (int i = 0; i < n_; ++i) {
-      plausible = plausible & (Q_of(z_)[i * n_ + i] >= -1e-3 * square(deviations_[i]));
+      plausible = plausible & (Q_of(z_)[i * n_ + i] >= E(-1e-3) * square(deviations_[i]));
     }
     return plausible;
   }
@@ -382,8 +385,8 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   bool listening_ = false, mean_only_ = false, noiseless_ = false;
   int n_, stride_, moments_size_, size_, rk4_steps_;
   RungeKutta<T> stepper_;
-  Discretiser discretiser_;
-  std::vector<double> plain_;
+  Discretiser<E> discretiser_;
+  E* plain_;
   T *z_, *next_, *error_, *middle_, *half_;
   T *A_, *start_root_, *product_, *P_, *inverse_, *density_, *tally_rates_ = nullptr;
   T *inside_, *drift_, *deviations_, *start_deviations_, *largest_mean_, *largest_deviation_;

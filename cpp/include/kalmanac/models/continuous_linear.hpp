@@ -2,7 +2,6 @@
 #pragma once
 
 #include <array>
-#include <vector>
 
 #include "kalmanac/models/discretiser.hpp"
 #include "kalmanac/models/linear.hpp"
@@ -15,8 +14,7 @@ class ContinuousLinearMoments final : public LinearMoments<T> {
 
  public:
   ContinuousLinearMoments(const ModelSpec& spec, const Kernels<T>& kernels, Memory<T>& memory)
-      : Base(spec, kernels, memory),
-        discretisers_(kLanes<T>, Discretiser(spec.states, spec.inputs)) {
+      : Base(spec, kernels, memory), discretiser_(spec.states, spec.inputs, memory) {
     for (Slot& slot : slots_) slot.step = this->take_step(memory);
   }
 
@@ -47,31 +45,29 @@ class ContinuousLinearMoments final : public LinearMoments<T> {
   [[gnu::noinline]] void discretise(const Sample<T>& from, typename Base::Step& step) {
     const ModelSpec& spec = this->spec_;
     const int n = spec.states, p = spec.inputs, stride = this->kernels_.stride;
-    const double *F[kLanes<T>], *B[kLanes<T>], *Q[kLanes<T>];
     std::array<const double*, 3> previous{};
-    const Discretiser* result = nullptr;
     for (int i = 0; i < kLanes<T>; ++i) {
       const Index run = this->runs_.index[i], k = this->runs_.first_step[i] + from.step;
       const std::array<const double*, 3> given{
           spec.F.at(run, k), spec.B ? spec.B.at(run, k) : nullptr, spec.Q.at(run, k)};
       if (i == 0 || given != previous || lane(from.dt, i) != lane(from.dt, i - 1)) {
-        discretisers_[i].compute(given[0], given[1], given[2], lane(from.dt, i));
-        result = &discretisers_[i];
+        discretiser_.compute(given[0], given[1], given[2], lane(from.dt, i));
       }
       previous = given;
-      F[i] = result->F.data();
-      B[i] = result->B.data();
-      Q[i] = result->Q.data();
+      for (int r = 0; r < n; ++r) {
+        for (int c = 0; c < n; ++c) {
+          set_lane(step.F[c * stride + r], i, discretiser_.F[r * n + c]);
+          set_lane(step.Q[c * stride + r], i, discretiser_.Q[r * n + c]);
+        }
+      }
+      for (int k = 0; spec.B && k < n * p; ++k) set_lane(step.B[k], i, discretiser_.B[k]);
     }
-    gather(F, 1, n, n, step.F, 1, stride);
-    gather(Q, 1, n, n, step.Q, 1, stride);
-    if (spec.B) gather(B, 1, n, p, step.B, p, 1);
     this->kernels_.assign(n, step.noise, step.Q, this->work_);
     step.find_zeros(n, stride);
     step.matrix_version = step.noise_version = ++this->version_;
   }
 
-  std::vector<Discretiser> discretisers_;
+  Discretiser<Element<T>> discretiser_;
   // Evenly spaced stamps in floating point differ by two or three distinct intervals.
   std::array<Slot, 4> slots_;
   std::size_t next_slot_ = 0;

@@ -7,85 +7,117 @@
 // approximant is accurate only in norm, which loses entries of Q such as t^7 / 252.
 #pragma once
 
-#include <Eigen/Core>
+#include <initializer_list>
 
-#include "kalmanac/core/scalar.hpp"
+#include "kalmanac/core/memory.hpp"
 
 namespace kalmanac {
 
-// Allocates when constructed, and never in `compute`.
+// E is float or double. Matrices are row-major.
+template <class E>
 class Discretiser {
  public:
-  using Matrix = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
-
-  Discretiser(int n, int inputs)
-      : F(n, n),
-        B(n, inputs),
-        Q(n, n),
-        A_(n, n),
-        term_(n, n),
-        noise_term_(n, n),
-        product_(n, n),
-        integral_(n, n) {}
-
-  Matrix F, B, Q;
-
-  // The arguments are row-major; `input_gain` may be null.
-  void compute(const double* drift, const double* input_gain, const double* density, double t) {
-    const Eigen::Index n = F.rows();
-    A_ = View(drift, n, n) * t;
-    const double norm = std::max(A_.cwiseAbs().rowwise().sum().maxCoeff(),
-                                 A_.cwiseAbs().colwise().sum().maxCoeff());
-    const int doublings = std::isfinite(norm) && norm > 0.5 ? std::ilogb(norm) + 2 : 0;
-    A_ *= std::ldexp(1.0, -doublings);
-    sum_series(View(density, n, n), std::ldexp(t, -doublings));
-    for (int i = 0; i < doublings; ++i) double_interval();
-    F.diagonal().array() += 1;
-    if (input_gain) B.noalias() = integral_.lazyProduct(View(input_gain, n, B.cols()));
-  }
-
- private:
-  using View = Eigen::Map<const Matrix>;
-
-  static bool negligible(const Matrix& term, const Matrix& sum) {
-    return (term.array().abs() <= kEpsilon<double> * sum.array().abs()).all();
-  }
-
-  // F holds exp(A t) - I until the end, so that a slow mode beside a fast one keeps its digits.
-  void sum_series(const View& density, double t) {
-    term_.setIdentity();
-    F.setZero();
-    integral_ = term_ * t;
-    Q = noise_term_ = density * t;
-    // A chain of n integrators first reaches a corner of Q at term 2 n - 2.
-    const Eigen::Index most_terms = 2 * F.rows() + 20;
-    for (Eigen::Index k = 1; k <= most_terms; ++k) {
-      const double order = static_cast<double>(k);
-      product_.noalias() = A_.lazyProduct(term_);
-      term_ = product_ * (1 / order);
-      F += term_;
-      integral_ += term_ * (t / (order + 1));
-      product_.noalias() = A_.lazyProduct(noise_term_);
-      noise_term_ = (product_ + product_.transpose()) * (1 / (order + 1));
-      Q += noise_term_;
-      if (negligible(term_, F) && negligible(noise_term_, Q)) break;
+  template <class T>
+  Discretiser(int n, int inputs, Memory<T>& memory)
+      : B(memory.template take_as<E>(n * inputs)), n_(n), inputs_(inputs) {
+    for (E** matrix : {&F, &Q, &A_, &term_, &noise_term_, &product_, &integral_}) {
+      *matrix = memory.template take_as<E>(n * n);
     }
   }
 
-  // With E = exp(A t):  Q <- E Q E' + Q,  integral <- E integral + integral,  E <- E E.
-  void double_interval() {
-    term_ = F;
-    term_.diagonal().array() += 1;
-    product_.noalias() = term_.lazyProduct(Q);
-    noise_term_.noalias() = product_.lazyProduct(term_.transpose());
-    Q += 0.5 * (noise_term_ + noise_term_.transpose());
-    product_.noalias() = term_.lazyProduct(integral_);
-    integral_ += product_;
-    product_.noalias() = F.lazyProduct(F);
-    F = 2 * F + product_;
+  E *F, *B, *Q;
+
+  // `input_gain` may be null.
+  template <class Given>
+  void compute(const Given* drift, const Given* input_gain, const Given* density, E t) {
+    E norm = 0;
+    each([&](int k) { A_[k] = static_cast<E>(drift[k]) * t; });
+    for (int i = 0; i < n_; ++i) {
+      E row = 0, column = 0;
+      for (int j = 0; j < n_; ++j) row += abs(A_[i * n_ + j]), column += abs(A_[j * n_ + i]);
+      norm = max(norm, max(row, column));
+    }
+    const int doublings = is_finite(norm) && norm > E(0.5) ? std::ilogb(norm) + 2 : 0;
+    const E shrink = std::ldexp(E(1), -doublings);
+    each([&](int k) {
+      A_[k] *= shrink;
+      Q[k] = noise_term_[k] = static_cast<E>(density[k]) * (t * shrink);
+    });
+    sum_series(t * shrink);
+    for (int i = 0; i < doublings; ++i) double_interval();
+    add_identity(F, 1);
+    if (input_gain) multiply(integral_, input_gain, inputs_, B);
   }
 
-  Matrix A_, term_, noise_term_, product_, integral_;
+ private:
+  template <class Visit>
+  void each(Visit visit) const {
+    for (int k = 0; k < n_ * n_; ++k) visit(k);
+  }
+
+  void add_identity(E* matrix, E multiple) const {
+    for (int i = 0; i < n_; ++i) matrix[i * n_ + i] += multiple;
+  }
+
+  template <class Given>
+  void multiply(const E* a, const Given* b, int columns, E* __restrict out) const {
+    fill(out, n_ * columns, E(0));
+    for (int i = 0; i < n_; ++i, out += columns) {
+      for (int k = 0; k < n_; ++k) {
+        const E entry = a[i * n_ + k];
+        for (int j = 0; entry != 0 && j < columns; ++j)
+          out[j] += entry * static_cast<E>(b[k * columns + j]);
+      }
+    }
+  }
+
+  // out = share (product + its transpose)
+  void symmetrise(E share, E* out) const {
+    for (int i = 0; i < n_; ++i) {
+      for (int j = 0; j < n_; ++j)
+        out[i * n_ + j] = (product_[i * n_ + j] + product_[j * n_ + i]) * share;
+    }
+  }
+
+  // F holds exp(A t) - I until the end, so that a slow mode beside a fast one keeps its digits.
+  void sum_series(E t) {
+    each([&](int k) { F[k] = term_[k] = integral_[k] = 0; });
+    add_identity(term_, 1);
+    add_identity(integral_, t);
+    // A chain of n integrators first reaches a corner of Q at term 2 n - 2.
+    bool settled = false;
+    for (int order = 1; order <= 2 * n_ + 20 && !settled; ++order) {
+      const E share = 1 / static_cast<E>(order), next_share = 1 / static_cast<E>(order + 1);
+      multiply(A_, noise_term_, n_, product_);
+      symmetrise(next_share, noise_term_);
+      multiply(A_, term_, n_, product_);
+      settled = true;
+      each([&](int k) {
+        F[k] += term_[k] = product_[k] * share;
+        integral_[k] += term_[k] * (t * next_share);
+        Q[k] += noise_term_[k];
+        settled &= abs(term_[k]) <= kEpsilon<E> * abs(F[k]) &&
+                   abs(noise_term_[k]) <= kEpsilon<E> * abs(Q[k]);
+      });
+    }
+  }
+
+  // With X = exp(A t):  Q <- X Q X' + Q,  integral <- X integral + integral,  X <- X X.
+  void double_interval() {
+    copy(F, n_ * n_, term_);
+    add_identity(term_, 1);
+    multiply(term_, Q, n_, product_);
+    each([&](int k) { noise_term_[k] = product_[k % n_ * n_ + k / n_]; });
+    multiply(term_, noise_term_, n_, product_);
+    symmetrise(E(0.5), noise_term_);
+    multiply(term_, integral_, n_, product_);
+    each([&](int k) { Q[k] += noise_term_[k], integral_[k] += product_[k]; });
+    multiply(F, F, n_, product_);
+    each([&](int k) { F[k] = 2 * F[k] + product_[k]; });
+  }
+
+  int n_, inputs_;
+  E *A_, *term_, *noise_term_, *product_, *integral_;
 };
 
 }  // namespace kalmanac

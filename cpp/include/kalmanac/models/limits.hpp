@@ -8,7 +8,7 @@ namespace kalmanac {
 // Into [-pi, pi]. An angle that is already there keeps its bits.
 template <class T>
 T wrap_angle(const T& angle) {
-  constexpr Element<T> kTurn = Element<T>(6.283185307179586477), kRound = 1.5 / kEpsilon<T>;
+  constexpr Element<T> kTurn = Element<T>(6.283185307179586477), kRound = 3 / (2 * kEpsilon<T>);
   const T turns = (angle * (1 / kTurn) + kRound) - kRound;
   return angle - turns * kTurn;
 }

@@ -105,7 +105,10 @@ class SigmaLineariser final : public Lineariser<T> {
                   FunctionCaller<T>& call, Memory<T>& memory)
       : Lineariser<T>(Lineariser<T>::Needs::root, true),
         spec_(spec),
-        rule_(rule),
+        uses_centre_(rule.uses_centre),
+        distance_(rule.distance),
+        bend_weight_(rule.bend_weight),
+        shift_weight_(rule.shift_weight),
         mapping_(mapping),
         call_(call),
         points_(memory.take((2 * spec.states + mapping.function.value.points) * spec.states)),
@@ -127,7 +130,7 @@ class SigmaLineariser final : public Lineariser<T> {
     T* __restrict points = points_;
     for (int j = 0; j < n(); ++j) {
       for (int i = 0; i < n(); ++i) {
-        const T offset = i < j ? T{} : S[j * mapping_.stride + i] * rule_.distance;
+        const T offset = i < j ? T{} : S[j * mapping_.stride + i] * distance_;
         points[2 * j * n() + i] = mean[i] + offset;
         points[(2 * j + 1) * n() + i] = mean[i] - offset;
       }
@@ -135,11 +138,11 @@ class SigmaLineariser final : public Lineariser<T> {
     for (int i = 0; i < n(); ++i) points[2 * n() * n() + i] = mean[i];
     for (int k = 0; spec_.lower && k < 2 * n(); ++k) clip_state(spec_, points_ + k * n());
     const Function& g = mapping_.function.value;
-    for (int k = 0; k < 2 * n() + rule_.uses_centre; k += g.points) {
+    for (int k = 0; k < 2 * n() + uses_centre_; k += g.points) {
       call_(g, points_ + k * n(), values_ + k * m, nullptr, n());
     }
     // If the centre has no weight, any reference gives the same sums.
-    for (int i = 0; i < m; ++i) centre[i] = values_[(rule_.uses_centre ? 2 * n() * m : 0) + i];
+    for (int i = 0; i < m; ++i) centre[i] = values_[(uses_centre_ ? 2 * n() * m : 0) + i];
     for (int k = 0; mapping_.angles.count > 0 && k < 2 * n(); ++k) {
       mapping_.angles.bring_near(centre, values_ + k * m);
     }
@@ -148,7 +151,7 @@ class SigmaLineariser final : public Lineariser<T> {
   KALMANAC_INLINE void regress(int m, const T* __restrict S, T* __restrict value, T* __restrict J,
                                T* __restrict noise, int noise_stride) {
     const int stride = mapping_.stride;
-    const Element<T> half_step = 0.5 / rule_.distance, share = 4 * half_step * half_step;
+    const Element<T> half_step = 1 / (2 * distance_), share = 4 * half_step * half_step;
     T local[2 * N + 1];
     T* __restrict inverse = N == 0 ? work_ : local, * __restrict row = inverse + n();
     T* __restrict bends = bends_;
@@ -161,7 +164,7 @@ class SigmaLineariser final : public Lineariser<T> {
       for (int j = n() - 1; j >= 0; --j) {
         const T above = values[2 * j * m + i] - value[i],
                 below = values[(2 * j + 1) * m + i] - value[i];
-        shift += bends[i * (n() + 1) + j] = (above + below) * 0.5;
+        shift += bends[i * (n() + 1) + j] = (above + below) / 2;
         T slope = (above - below) * half_step;
         for (int k = j + 1; k < n(); ++k) slope -= row[k] * S[j * stride + k];
         J[i * mapping_.output_step() + j * mapping_.input_step()] = row[j] = slope * inverse[j];
@@ -173,15 +176,15 @@ class SigmaLineariser final : public Lineariser<T> {
         const T *a = bends + i * (n() + 1), *b = bends + j * (n() + 1);
         T sum = a[0] * b[0];
         for (int k = 1; k < n(); ++k) sum += a[k] * b[k];
-        sum = noise[j * noise_stride + i] + sum * rule_.bend_weight +
-              a[n()] * b[n()] * rule_.shift_weight;
+        sum = noise[j * noise_stride + i] + sum * bend_weight_ + a[n()] * b[n()] * shift_weight_;
         noise[j * noise_stride + i] = noise[i * noise_stride + j] = sum;
       }
     }
   }
 
   const ModelSpec& spec_;
-  SigmaRule rule_;
+  bool uses_centre_;
+  Element<T> distance_, bend_weight_, shift_weight_;
   Mapping mapping_;
   FunctionCaller<T>& call_;
   T *points_, *values_, *bends_, *work_;

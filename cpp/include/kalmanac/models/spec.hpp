@@ -14,7 +14,7 @@ struct Source {
   Index steps = 1;
   Index first_run = 0;  // that `data` holds
 
-  explicit operator bool() const { return data != nullptr; }
+  constexpr explicit operator bool() const { return data != nullptr; }
   bool varies() const { return step_stride != 0; }
 
   // A step past the end gives the last one; only lanes that have finished ask for it.
@@ -33,7 +33,7 @@ struct Function {
   bool calls_back = false;
   int points = 1;  // how many x it takes at once, `stride` apart; their values follow one another
 
-  explicit operator bool() const { return code != nullptr; }
+  constexpr explicit operator bool() const { return code != nullptr; }
 };
 
 // A monomial as one of its states times the rest, which is a monomial of the degree below.

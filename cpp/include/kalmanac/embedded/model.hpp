@@ -1,0 +1,49 @@
+// How a model is described to the embedded filter, and the storage that follows from that.
+#pragma once
+
+#include "kalmanac/filters/spec.hpp"
+#include "kalmanac/forms/factored.hpp"
+#include "kalmanac/models/spec.hpp"
+
+namespace kalmanac::embedded {
+
+// Derive a model from this, and hide what differs. It must add `kStates`, `kMeasurements`, and
+//
+//   template <class T> static constexpr void describe(ModelSpec&, FilterSpec&);
+//
+// which points the specs at its matrices, and at its functions for the scalar type T.
+struct ModelDefaults {
+  using Form = UdForm;
+  static constexpr int kInputs = 0, kParameters = 0;
+  static constexpr bool kLinear = true, kContinuous = false;
+  static constexpr Method kMethod = Method::tangent;
+  static constexpr int kPolynomialEntries = 0;  // that the tables of a large polynomial need
+};
+
+// Entries of the scalar type that the filter takes from its Memory, part by part.
+template <class Model>
+constexpr int storage_for(const ModelSpec& spec) {
+  constexpr int n = Model::kStates, m = Model::kMeasurements, u = Model::kInputs, nn = n * n;
+  constexpr int belief = (2 * n + 4) * n, work = work_size(n, n), discretiser = 7 * nn;
+  constexpr int transition = 3 * nn + 2 * n, observation = m * (1 + n + m);
+  const auto decorrelator = [](int k) { return k * (3 * k + 5 + n) + n; };
+  const auto lineariser = [](int k) {
+    if (Model::kMethod == Method::polynomial) return k * (k + 3);
+    return Model::kMethod == Method::tangent ? n + 2 * k
+                                             : (2 * n + 1) * (n + k) + (n + 1) * k + 2 * n;
+  };
+  const int filter =
+      5 * belief + work + 9 * nn + 12 * n + decorrelator(n) + decorrelator(m) + 5 * m;
+  const int shared = filter + work + transition + observation;
+  if (Model::kLinear) {
+    return shared + (n + m) * u +
+           (Model::kContinuous ? 4 * transition + 5 * n * u + discretiser : 0);
+  }
+  const int point = n + 2 * nn, stages = spec.integrator == Integrator::rk4 ? 4 : 7;
+  const int flow = (stages + 5) * point + 6 * n * (n + 2) +
+                   (spec.integrator == Integrator::stiff ? discretiser + n + point : 0);
+  return shared + Model::kParameters + 4 * n * (n + 1) + m * (3 * m + 1) + lineariser(n) +
+         lineariser(m) + Model::kPolynomialEntries + (Model::kContinuous ? flow : 0);
+}
+
+}  // namespace kalmanac::embedded

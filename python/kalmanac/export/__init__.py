@@ -1,0 +1,1 @@
+"""Writes a filter as C++ source, for firmware."""
