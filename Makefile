@@ -13,7 +13,7 @@ demo: $(VENV)/.extra-demo install
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.extra-test install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.extra-test $(VENV)/.extra-lint
 	$(BIN)/ruff check .

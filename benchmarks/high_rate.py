@@ -14,12 +14,12 @@ import numpy as np
 
 import kalmanac as km
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
 EIGEN = distribution("cmeel-eigen").locate_file("cmeel.prefix/include/eigen3")
-FLAGS = [  # those of the exported CMake file, for both sides
-    *("-std=c++17", "-O3", "-DNDEBUG", "-fno-math-errno", "-fno-tree-vectorize"),
+FLAGS = ["-std=c++17", "-O3", "-DNDEBUG", "-fno-math-errno"]
+UNROLLING = [  # as in the exported CMake file
     *("--param=max-completely-peeled-insns=8000", "--param=max-peel-branches=1000"),
-    "-fno-tree-loop-distribute-patterns",
+    *("-fno-tree-vectorize", "-fno-tree-loop-distribute-patterns"),
 ]
 ATTITUDE = runpy.run_path(str(HERE.parent / "examples/embedded/attitude.py"))["MODEL"]
 AXIS = km.kinematic(1, Q=0.1, R=1, P0=1, dt=0.1).discretise()
@@ -35,8 +35,12 @@ def compiled(program, filters, *arguments):
     with tempfile.TemporaryDirectory() as folder:
         for name, kf in filters.items():
             km.export_cpp(kf, folder, name=name, overwrite=True)
-        paths = [f"-I{folder}", f"-I{folder}/include", "-isystem", EIGEN, "-o", f"{folder}/run"]
-        subprocess.run(["c++", *FLAGS, *paths, HERE / f"embedded/{program}.cpp"], check=True)
+        command = ["c++", *FLAGS, f"-I{folder}", f"-I{folder}/include", "-isystem", EIGEN]
+        peers = [HERE / "embedded/by_hand.cpp"] * (program == "latency")
+        for peer in peers:
+            subprocess.run([*command, "-c", peer], cwd=folder, check=True)
+        sources = [HERE / f"embedded/{program}.cpp", *(f"{peer.stem}.o" for peer in peers)]
+        subprocess.run([*command, *UNROLLING, *sources, "-o", "run"], cwd=folder, check=True)
         lines = subprocess.check_output([f"{folder}/run", *arguments], text=True).splitlines()
     rows = {}
     for name, *figures in (line.split(",") for line in lines):
@@ -84,6 +88,10 @@ def latency():
 def endurance(steps, R):
     rows = compiled("endurance", {"hard": km.KalmanFilter(HARD.replace(R=R))}, str(steps))
     print(
+        ""
+        ""
+        ""
+        ""
         ""
         ""
         f"\n{f'{steps:.0e} steps, R = {R:g}':24}{'failed':>12}{'least pivot':>12}{'NEES / n':>12}{'NIS / m':>12}"

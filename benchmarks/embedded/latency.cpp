@@ -1,6 +1,5 @@
 // Times single steps of exported filters, and of a textbook filter in fixed-size Eigen.
 // Each line is a name, then nanoseconds: back to back, and the median, 99th and 99.9th percentiles.
-#include <Eigen/Dense>
 #include <algorithm>
 #include <chrono>
 #include <cstdio>
@@ -14,31 +13,8 @@
 using Clock = std::chrono::steady_clock;
 constexpr int kSteps = 200000;
 
-class ByHand {
-  template <int Rows, int Columns>
-  using Matrix = Eigen::Matrix<double, Rows, Columns>;
-  template <int Rows, int Columns>
-  using Given = Eigen::Map<const Eigen::Matrix<double, Rows, Columns, Eigen::RowMajor>>;
-
- public:
-  void step(const double* y) {
-    x = F * x;
-    P = F * P * F.transpose() + Q;
-    const Matrix<4, 2> PHt = P * H.transpose();
-    const Matrix<4, 2> K = PHt * (H * PHt + R).inverse();
-    x += K * (Eigen::Map<const Matrix<2, 1>>(y) - H * x);
-    P = (Matrix<4, 4>::Identity() - K * H) * P;
-  }
-
-  const double* mean() const { return x.data(); }
-
- private:
-  Matrix<4, 4> F = Given<4, 4>(ud_kf_model::k_F), Q = Given<4, 4>(ud_kf_model::k_Q),
-               P = Matrix<4, 4>::Identity();
-  Matrix<2, 4> H = Given<2, 4>(ud_kf_model::k_H);
-  Matrix<2, 2> R = Given<2, 2>(ud_kf_model::k_R);
-  Matrix<4, 1> x = Matrix<4, 1>::Zero();
-};
+void step_by_hand(const double* y);
+const double* mean_by_hand();
 
 template <class Step>
 [[gnu::noinline]] void call(Step& step, const double* y) {
@@ -72,7 +48,6 @@ int main() {
   std::vector<double> rows(3 * kSteps);
   for (std::size_t i = 0; i < rows.size(); ++i)
     rows[i] = normal(generator) + (i % 3 == 2 ? 9.81 : 0);
-  ByHand by_hand;
   ud_kf_model::Filter<> ud;
   joseph_kf_model::Filter<> joseph;
   attitude_kf_model::Filter<> attitude;
@@ -80,7 +55,7 @@ int main() {
   int failures = 0;
   for (int round = 0; round < 9; ++round) {
     measure("the clock alone", rows, [](const double*) {});
-    measure("Eigen by hand", rows, [&](const double* y) { by_hand.step(y); });
+    measure("Eigen by hand", rows, [&](const double* y) { step_by_hand(y); });
     measure("exported ud", rows,
             [&](const double* y) { failures += ud.step(y) != kalmanac::Status::ok; });
     measure("exported joseph", rows,
@@ -90,7 +65,7 @@ int main() {
   }
   for (int i = 0; i < 4; ++i) {
     for (const double* mean : {ud.mean(), joseph.mean()})
-      failures += !(std::abs(mean[i] - by_hand.mean()[i]) < 1e-9);
+      failures += !(std::abs(mean[i] - mean_by_hand()[i]) < 1e-9);
   }
   return failures > 0;
 }

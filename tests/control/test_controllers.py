@@ -171,7 +171,8 @@ def test_the_noise_of_a_linear_plant(hurst):
 def test_a_monitor_keeps_a_stuck_sensor_from_the_controller():
     pid, stuck = PID(0.2, 0.3, setpoint=1, input_limits=(-3, 3)), np.arange(600) >= 300
     healthy = simulate(pid, TANK, 1500, seed=0).measured[100:, 0]
-    monitor = km.longmemory.SensorMonitor(km.longmemory.fit_arma(healthy, range(8)))
+    process = km.longmemory.ARFIMA(mean=healthy.mean(), variance=healthy.var())
+    monitor = km.longmemory.SensorMonitor(process)
     bare, watched = (
         simulate(pid, TANK, 600, stuck=stuck, monitor=m, monitor_from=100, seed=1)
         for m in (None, monitor)

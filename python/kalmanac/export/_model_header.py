@@ -129,13 +129,8 @@ class ModelHeader:
             for kind, key in (("Factor", "factors"), ("TermRange", "ranges")):
                 values = degree[key] if degree[key].size else [0]
                 self._add_table(f"kalmanac::{kind}", f"{name}_{key}{k}", values)
-            rows.append(
-                ""
-                ""
-                ""
-                ""
-                f"{{{len(degree['factors'])}, k_{name}_factors{k}, {len(degree['ranges'])}, k_{name}_ranges{k}}}"
-            )
+            pairs = (f"{len(degree[key])}, k_{name}_{key}{k}" for key in ("factors", "ranges"))
+            rows.append(f"{{{', '.join(pairs)}}}")
         declaration = f"inline constexpr kalmanac::HermiteDegree k_{name}_degrees[]"
         self._tables.append(f"{declaration} = {{{', '.join(rows)}}};")
         fields = {"count": len(monomial), "degrees": len(degrees), "degree": f"k_{name}_degrees"}
