@@ -87,15 +87,8 @@ def latency():
 
 def endurance(steps, R):
     rows = compiled("endurance", {"hard": km.KalmanFilter(HARD.replace(R=R))}, str(steps))
-    print(
-        ""
-        ""
-        ""
-        ""
-        ""
-        ""
-        f"\n{f'{steps:.0e} steps, R = {R:g}':24}{'failed':>12}{'least pivot':>12}{'NEES / n':>12}{'NIS / m':>12}"
-    )
+    title = f"{steps:.0e} steps, R = {R:g}"
+    print(f"\n{title:24}{'failed':>12}{'least pivot':>12}{'NEES / n':>12}{'NIS / m':>12}")
     for name, (figures,) in rows.items():
         print(f"{name:24}" + "".join(f"{figure:12.4g}" for figure in figures))
     failed, pivot, *ratios = rows["UD in float"][0]
