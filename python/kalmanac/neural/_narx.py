@@ -44,13 +44,12 @@ class NARX:
         seed: For the first weights.
         activation: "tanh" or "logistic".
         direct: Whether the taps also reach the outputs linearly.
-        feedthrough: Whether u[k] can act on y[k]. A controller needs False.
+        feedthrough: Whether u[k] can act on y[k]. Use False for a plant in a feedback loop.
         integrating: Whether to predict the outputs' increments.
         epochs: A total, or a pair for (teacher-forced, free-run).
         P0: The variance of each first weight.
         Q: The variance by which each weight drifts in a sample, or a schedule from `km.neural`.
-            By default it is zero in `fit` (a regressor forgets slowly), and
-            `Tracking()` in `step`.
+            By default it is zero in `fit` (a regressor forgets slowly), and `Tracking()` in `step`.
         R: The variance of the standardised outputs' noise, or `km.neural.Annealing`. By default it
             follows the errors.
         learning_rate, momentum: For the two kinds of backpropagation.
