@@ -42,7 +42,7 @@ def count_of(*values: Any, limits: Any = None) -> int:
     """The length that some vectors and pairs of limits imply."""
     sizes = [as_floats("an argument", value).shape[-1:] for value in values if value is not None]
     pairs = () if limits is None else as_floats("input_limits", limits).shape[:-1]
-    return max(1, *pairs, *(length for shape in sizes for length in shape), 1)
+    return max([1, *pairs, *(length for shape in sizes for length in shape)])
 
 
 def as_timetable(name: str, value: Any, width: int, gaps: bool = False) -> Floats:

@@ -11,13 +11,8 @@ from .. import _core
 from ..core._arrays import Floats, as_floats, require_finite
 from ._arguments import as_timetable
 
-FLAGS = (
-    "missing",
-    "warming_up",
-    "infeasible",
-    "exhausted",
-    "failed",
-)  # as `kalmanac::control::Flag`
+# In the order of `kalmanac::control::Flag`.
+FLAGS = ("missing", "warming_up", "infeasible", "exhausted", "failed")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ..models._coefficients import aligned, derived
 from ..models._function import ModelFunction
 from ..models._linear import LinearModel
 from ..models._nonlinear import ContinuousModel, Model
-from ..models._signature import as_entries
+from ..models._signature import as_entries, taking_x_and
 
 
 def require_steppable(name: str, model: StateSpaceModel) -> None:
@@ -48,10 +48,7 @@ class _OfStateAndInput:
 
     @property
     def __signature__(self) -> inspect.Signature:
-        names = ["x", *(name for name in self.function._signature.keywords if name != "u")]
-        return inspect.Signature(
-            [inspect.Parameter(n, inspect.Parameter.POSITIONAL_OR_KEYWORD) for n in names]
-        )
+        return taking_x_and(name for name in self.function._signature.keywords if name != "u")
 
     def __call__(self, x: Any, **named: Any) -> Any:
         n, name = self.model.n_states, self.function._name

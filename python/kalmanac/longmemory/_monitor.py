@@ -70,8 +70,7 @@ class Checks(Immutable):
 
     def plot(self, *, ax: Any = None) -> "Figure":
         """Draw the readings with their alarms and replacements, and the residuals."""
-        x: Any = np.arange(len(self._codes)) if self._index is None else self._index
-        x = x.to_timestamp() if is_pandas(x, "PeriodIndex") else x
+        x = _plots.index_of(self._index, len(self._codes))
         upper, lower = axes = _plots.panels(2, ax)
         upper.plot(x, self._readings, color="0.7", lw=0.5, label="reading")
         for code, name in enumerate(ALARMS[1:], 1):

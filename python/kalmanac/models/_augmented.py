@@ -14,7 +14,7 @@ from ._coefficients import Coefficient, aligned, as_covariance, common_runs, der
 from ._function import ModelFunction
 from ._nonlinear import Model
 from ._parameters import Parameters
-from ._signature import Signature, as_entries, shaped
+from ._signature import Signature, as_entries, shaped, taking_x_and
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -33,10 +33,7 @@ class OfLongerState:
 
     @property
     def __signature__(self) -> inspect.Signature:
-        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-        return inspect.Signature(
-            [inspect.Parameter(n, kind) for n in ("x", *self.signature.keywords)]
-        )
+        return taking_x_and(self.signature.keywords)
 
     def __call__(self, x: Any, **named: Any) -> Any:
         n = self.states

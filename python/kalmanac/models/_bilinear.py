@@ -13,7 +13,7 @@ from ..tracing._trace import trace
 from ._coefficients import Coefficient, PerRun, as_matrix, common_runs, split_runs
 from ._nonlinear import ContinuousModel, Model
 from ._parameters import Parameters
-from ._signature import GraphFunction, Signature, as_entries
+from ._signature import GraphFunction, Signature, as_entries, taking_x_and
 
 _OF_F = ("offset", "F", "quadratic", "B")
 _OF_H = ("measurement_offset", "H", "D")
@@ -36,10 +36,7 @@ class QuadraticMap:
 
     @property
     def __signature__(self) -> inspect.Signature:
-        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-        return inspect.Signature(
-            [inspect.Parameter(n, kind) for n in ["x", *sorted(self.keywords)]]
-        )
+        return taking_x_and(sorted(self.keywords))
 
     def __call__(self, x: Any, u: Any = (), p: Any = None, t: Any = 0.0) -> list[Any]:
         z, out = np.concatenate([[1.0], x, u]), [0.0] * self._outputs

@@ -1,6 +1,7 @@
 """How a user's function is called, and how its result is read."""
 
 import inspect
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +50,12 @@ class GraphFunction:
         nodes = {name: [node_of(builder, entry) for entry in leaf] for name, leaf in leaves.items()}
         outputs = [Symbol(builder, node) for node in builder.insert(self.graphs[inputs], nodes)]
         return np.array(outputs, dtype=object).reshape(self.shape).view(SymbolArray)
+
+
+def taking_x_and(keywords: Iterable[str]) -> inspect.Signature:
+    """The `__signature__` of a callable that stands in for a model's function."""
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return inspect.Signature([inspect.Parameter(name, kind) for name in ("x", *keywords)])
 
 
 def read_signature(name: str, function: Any, allowed: tuple[str, ...], needs_x: bool) -> Signature:

@@ -32,8 +32,9 @@ def one_run(array: NDArray[Any], runs: int | None, run: int) -> NDArray[Any]:
 
 
 def index_of(table: Any, rows: int) -> Any:
-    """The positions of a table's rows along a plot's axis."""
-    index: Any = table.index if is_pandas(table, "Series", "DataFrame") else np.arange(rows)
+    """The positions of a table's rows along a plot's axis, given the table or its index."""
+    index: Any = table.index if is_pandas(table, "Series", "DataFrame") else table
+    index = index if is_pandas(index, "Index") else np.arange(rows)
     return index.to_timestamp() if is_pandas(index, "PeriodIndex") else index
 
 
