@@ -14,10 +14,12 @@ if(KALMANAC_ALIGNS_BRANCHES)
   list(APPEND engine_flags -Wa,-mbranches-within-32B-boundaries)
 endif()
 
-# A 512-bit copy in a single run's code would lower the clock.
+# GCC copies a struct in 128-bit pieces under AVX2, and the next 256-bit load must then wait for
+# memory. Under AVX-512, a 512-bit copy in a single run's code would lower the clock.
 check_cxx_compiler_flag("-mmove-max=256 -mstore-max=256" KALMANAC_LIMITS_COPIES)
 if(KALMANAC_LIMITS_COPIES)
-  set_source_files_properties(single.cpp PROPERTIES COMPILE_OPTIONS "-mmove-max=256;-mstore-max=256")
+  set(copies_of_256_bits -mmove-max=256 -mstore-max=256)
+  set_source_files_properties(single.cpp PROPERTIES COMPILE_OPTIONS "${copies_of_256_bits}")
 endif()
 
 set(kernel_sources kernels_ud.cpp kernels_sqrt.cpp kernels_joseph.cpp)
@@ -35,7 +37,7 @@ endfunction()
 
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   add_engine(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=256)
-  add_engine(avx2 -mavx2 -mfma)
+  add_engine(avx2 -mavx2 -mfma ${copies_of_256_bits})
   add_engine(baseline -DKALMANAC_FALLBACK)
 else()
   add_engine(baseline)

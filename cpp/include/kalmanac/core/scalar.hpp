@@ -79,6 +79,11 @@ detail::IfNumber<T> select(bool mask, T a, T b) {
 }
 
 template <class T>
+detail::IfNumber<T> only_where(bool mask, T value) {
+  return mask ? value : T{};
+}
+
+template <class T>
 detail::IfNumber<T> lane(T value, int) {
   return value;
 }
@@ -124,11 +129,6 @@ Mask<T> every_lane() {
 template <class M>
 bool all(const M& mask) {
   return !any(!mask);
-}
-
-template <class M, class T>
-KALMANAC_INLINE T only_where(const M& mask, const T& value) {
-  return select(mask, value, T{});
 }
 
 // Keeps a NaN in `a`.

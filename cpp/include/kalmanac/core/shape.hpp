@@ -67,6 +67,17 @@ class Shape {
     for (int i = pack_of(first); i < stride(); i += W) visit(i);
   }
 
+  // Calls visit(j) for each column. GCC would not unroll a triangular nest of lanes by itself.
+  template <class F>
+  void columns(F visit) const {
+    if constexpr (N == kDynamic) {
+      for (int j = 0; j < n(); ++j) visit(j);
+    } else {
+#pragma GCC unroll 8
+      for (int j = 0; j < N; ++j) visit(j);
+    }
+  }
+
   void copy(const T* from, int columns, T* to) const {
     for (int i = 0; i < columns * stride(); i += W) store(to + i, load(from + i));
   }

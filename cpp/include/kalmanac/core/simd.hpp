@@ -42,6 +42,7 @@ struct PortableRegister {
   static Flags at_most(Value a, Value b) { return (Flags)(a <= b); }
   static Flags equal(Value a, Value b) { return (Flags)(a == b); }
   static Value select(Flags flags, Value a, Value b) { return flags < 0 ? a : b; }
+  static Value keep(Flags flags, Value a) { return (Value)(flags & (Flags)a); }
   static bool flag(Flags flags, int i) { return flags[i] != 0; }
 
   static bool any(Flags flags) {
@@ -76,6 +77,7 @@ struct Register<double, 8> : PortableRegister<double, 8> {
   static Flags at_most(Value a, Value b) { return _mm512_cmp_pd_mask(a, b, _CMP_LE_OQ); }
   static Flags equal(Value a, Value b) { return _mm512_cmp_pd_mask(a, b, _CMP_EQ_OQ); }
   static Value select(Flags flags, Value a, Value b) { return _mm512_mask_mov_pd(b, flags, a); }
+  static Value keep(Flags flags, Value a) { return select(flags, a, Value{}); }
   static bool flag(Flags flags, int i) { return flags >> i & 1; }
   static bool any(Flags flags) { return flags != 0; }
   static Value sqrt(Value x) { return _mm512_maskz_sqrt_pd(0xFF, x); }
@@ -172,6 +174,13 @@ KALMANAC_INLINE Simd<double, W, K> select(const SimdMask<W, K>& mask, const Simd
                                           const Simd<double, W, K>& b) {
   using T = Simd<double, W, K>;
   KALMANAC_PARTS(T, T::Register::select(mask.part[k], a.part[k], b.part[k]));
+}
+
+template <int W, int K>
+KALMANAC_INLINE Simd<double, W, K> only_where(const SimdMask<W, K>& mask,
+                                              const Simd<double, W, K>& a) {
+  using T = Simd<double, W, K>;
+  KALMANAC_PARTS(T, T::Register::keep(mask.part[k], a.part[k]));
 }
 
 template <int W, int K>

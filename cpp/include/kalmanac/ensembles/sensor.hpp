@@ -120,7 +120,7 @@ class EnsembleSensor {
         entry.residual += inverse_[j * m + i] * entries[i].filled;
         terms += abs(inverse_[j * m + i] * mean[i]);
       }
-      if (d_[j] == 0) contradiction = contradiction || abs(entry.residual) > 1e-9 * terms;
+      contradiction |= d_[j] == 0 && abs(entry.residual) > kAgreement<double> * terms;
       if (is_nan(y[j]) || d_[j] == 0) continue;
       ++freedom;
       nis += entry.residual / d_[j] * entry.residual;

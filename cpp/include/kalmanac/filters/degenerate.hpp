@@ -96,7 +96,7 @@ class DegenerateSteps {
           const T y = measured.y[i], terms = abs(y) + abs(measured.entries[i].filled);
           size += only_where(!is_nan(y), abs(rows.inverse[j * rows.count + i]) * terms);
         }
-        const Mask<T> agrees = abs(residual) <= kAgreement * size + 8 * sqrt(row.floor);
+        const Mask<T> agrees = abs(residual) <= kAgreement<T> * size + 8 * sqrt(row.floor);
         tally.contradiction = tally.contradiction | (known & !agrees);
       }
       tally.imprecise = tally.imprecise | row.imprecise;
@@ -138,9 +138,6 @@ class DegenerateSteps {
   }
 
  private:
-  // How far an exact measurement may differ from a known state, as a share of the terms of both.
-  static constexpr Element<T> kAgreement = sizeof(Element<T>) == 8 ? 1e-9 : 1e-4;
-
   struct Row {
     Absorbed<T> absorbed;
     T floor;

@@ -24,7 +24,7 @@ struct Kernels {
   Mask<T> (*finite)(int n, const T* column, const T* matrix);
   // Writes the Cholesky factor of P to n + 1 columns.
   void (*root)(int n, const T* cov, T* S, T* work);
-  Mask<T> (*assign)(int n, T* cov, const T* P, T* work);
+  void (*assign)(int n, T* cov, const T* P, T* work);
   // Writes the mean and P without padding; either may be null.
   void (*moments)(int n, const T* head, T* mean, T* P, T* work);
   void (*variances)(int n, const T* cov, T* out);
@@ -94,8 +94,8 @@ template <class Form, class S>
 struct FormKernels {
   using T = typename S::Scalar;
 
-  [[gnu::flatten]] static Mask<T> assign(int n, T* cov, const T* P, T* work) {
-    return Form::assign(S(n), cov, P, work);
+  [[gnu::flatten]] static void assign(int n, T* cov, const T* P, T* work) {
+    Form::assign(S(n), cov, P, work);
   }
 
   [[gnu::flatten]] static void root(int n, const T* cov, T* factor, T* work) {

@@ -10,6 +10,10 @@
 
 namespace kalmanac {
 
+// How far an exact measurement may differ from a known state, as a share of the terms of both.
+template <class T>
+inline constexpr Element<T> kAgreement = sizeof(Element<T>) == 8 ? 1e-9 : 1e-4;
+
 // A measurement y = H x + v, multiplied by L^-1 where R = L diag(r) L'.
 template <class T>
 struct Rows {

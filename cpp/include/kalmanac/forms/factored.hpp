@@ -29,11 +29,11 @@ struct FactoredForm {
   }
 
   template <class S, class T>
-  static Mask<T> assign(S s, T* __restrict cov, const T* __restrict P, T* work) {
+  static void assign(S s, T* __restrict cov, const T* __restrict P, T* work) {
     Scratch<S, 1, 0> inverse(s, work);
     T* d = s.column(cov, s.n());
     s.zero(cov, s.n() + 1);
-    const Mask<T> indefinite = factor_ldl(s.n(), s.stride(), P, cov, d, inverse.get());
+    factor_ldl(s.n(), s.stride(), P, cov, d, inverse.get());
     if constexpr (!Weighted) {
       for (int j = 0; j < s.n(); ++j) {
         const T root = sqrt(d[j]);
@@ -41,7 +41,6 @@ struct FactoredForm {
         d[j] = T{};
       }
     }
-    return indefinite;
   }
 
   template <class S, class T>
@@ -88,12 +87,12 @@ struct FactoredForm {
     T *weights = weights_memory.get(), *products = products_memory.get();
     T* explained = explained_memory.get();  // the part of each variance already factored out
 
-    for (int k = 0; k < n; ++k) {
+    s.columns([&](int k) {
       const auto entry = [&](int l) {
         return S::kSize != kDynamic && l == k ? diagonal(s, cov, k) : s.column(cov, k)[l];
       };
       s.packs(0, [&](int i) { s.store(s.column(array, k) + i, s.combine(F, i, k, n, entry)); });
-    }
+    });
     s.copy(noise, n, s.column(array, n));
     s.copy(s.column(cov, n), 1, weights);
     s.zero(explained, 1);
@@ -109,8 +108,8 @@ struct FactoredForm {
       });
       // A row that is all rounding would put its noise into the columns of L at full size.
       const Mask<T> zero = products[j] - resolution<T>(true, 8) * explained[j] <= kTiny<T>;
-      const T pivot = select(zero, T{}, products[j]);
-      const T inverse = select(zero, T{}, 1 / products[j]);
+      const T pivot = only_where(!zero, products[j]);
+      const T inverse = only_where(!zero, 1 / products[j]);
       const T root = Weighted ? splat<T>(1) : sqrt(pivot);
       if constexpr (Weighted) s.column(cov, n)[j] = pivot;
       s.packs(j, [&](int i) {

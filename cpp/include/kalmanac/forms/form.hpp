@@ -1,6 +1,6 @@
 // A form is a way to hold a covariance P. Each one keeps it in n + 1 columns and offers:
 //
-//   assign(s, cov, P, work)              hold the dense P; returns the lanes where it is indefinite
+//   assign(s, cov, P, work)              hold the dense P
 //   expand(s, cov, room)                 the lower triangle of P, written to `room` if need be
 //   root(s, cov, S, work)                write its Cholesky factor, to n + 1 columns
 //   variances(s, cov, out)               write its diagonal

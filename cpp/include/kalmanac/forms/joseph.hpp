@@ -9,9 +9,8 @@ struct JosephForm {
   static constexpr bool kFactored = false;
 
   template <class S, class T>
-  static Mask<T> assign(S s, T* __restrict cov, const T* __restrict P, T*) {
+  static void assign(S s, T* __restrict cov, const T* __restrict P, T*) {
     s.copy(P, s.n(), cov);
-    return Mask<T>{};
   }
 
   // Rounding can leave a variance that is truly zero just below it.

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 
 #include "kalmanac/core/memory.hpp"
 #include "kalmanac/random/philox.hpp"
@@ -27,6 +28,34 @@ enum class RandomStream : std::uint32_t {
 
 namespace detail {
 
+// The sum of Coefficient(k) w^k for k < Count, by Horner's rule in w^2 on the even and on the odd
+// terms, since the processor can follow two short chains at once.
+template <double (*Coefficient)(int), int Count, class T>
+KALMANAC_INLINE T power_series(const T& w) {
+  constexpr auto kTerms = [] {
+    std::array<double, Count> terms{};
+    for (int k = 0; k < Count; ++k) terms[static_cast<std::size_t>(k)] = Coefficient(k);
+    return terms;
+  }();
+  const T squared = w * w;
+  T last = kTerms[Count - 1], other = kTerms[Count - 2];
+#pragma GCC unroll 8
+  for (int k = Count - 3; k >= 0; k -= 2) {
+    last = last * squared + kTerms[static_cast<std::size_t>(k)];
+    if (k > 0) other = other * squared + kTerms[static_cast<std::size_t>(k - 1)];
+  }
+  return Count % 2 ? last + w * other : other + w * last;
+}
+
+constexpr double alternating_reciprocal_factorial(int k) {
+  return k < 2 ? 1 : -alternating_reciprocal_factorial(k - 2) / (k * (k - 1));
+}
+
+// Of atanh(x) / x, cos(x) and sin(x) / x, in powers of x^2.
+constexpr double atanh_term(int k) { return 1.0 / (2 * k + 1); }
+constexpr double cosine_term(int k) { return alternating_reciprocal_factorial(2 * k); }
+constexpr double sine_term(int k) { return alternating_reciprocal_factorial(2 * k + 1); }
+
 // log(x) for a positive normal x = 2^e f, from log f = 2 atanh((f - 1) / (f + 1)).
 template <class T>
 KALMANAC_INLINE T log_positive(T x) {
@@ -34,11 +63,8 @@ KALMANAC_INLINE T log_positive(T x) {
   const Bits<T> power = (bit_cast<Bits<T>>(x) + (kOne - kRootHalf)) >> 52;
   const T f = bit_cast<T>(bit_cast<Bits<T>>(x) + kOne - (power << 52));  // within sqrt(2) of 1
   const T e = bit_cast<T>(power | 0x4330000000000000u) - (0x1p52 + 1023);
-  const T z = (f - 1) / (f + 1), w = z * z;
-  T series = splat<T>(1.0 / 19);
-#pragma GCC unroll 9
-  for (int k = 17; k >= 1; k -= 2) series = series * w + 1.0 / k;
-  return e * 0.6931471805599453094 + 2 * z * series;
+  const T z = (f - 1) / (f + 1);
+  return e * 0.6931471805599453094 + 2 * z * power_series<atanh_term, 10>(z * z);
 }
 
 // exp(x) for x <= 0, as 2^k exp(r) with |r| <= log(2) / 2. Below 1e-300 it is zero.
@@ -51,27 +77,12 @@ T exp_negative(T x) {
   return select(x < -690, T{}, series * bit_cast<T>(bit_cast<Bits<T>>(shifted) << 52));
 }
 
-constexpr double alternating_reciprocal_factorial(int k) {
-  return k < 2 ? 1 : -alternating_reciprocal_factorial(k - 2) / (k * (k - 1));
-}
-
-// The Taylor series of cos(x) if Last is even, and of sin(x) / x if it is odd, in w = x^2.
-template <int Last, int K = Last % 2, class T>
-KALMANAC_INLINE T taylor(const T& w) {
-  constexpr double kTerm = alternating_reciprocal_factorial(K);
-  if constexpr (K == Last) {
-    return splat<T>(kTerm);
-  } else {
-    return taylor<Last, K + 2>(w) * w + kTerm;
-  }
-}
-
 // The cosine and sine of 2 pi turn, for a turn that is not negative.
 template <class T>
 KALMANAC_INLINE void unit_vector(T turn, T& cosine, T& sine) {
   const T shifted = 4 * turn + 0x1p52;  // its low bits are the nearest quadrant
   const T angle = (4 * turn - (shifted - 0x1p52)) * 1.5707963267948966192, w = angle * angle;
-  const T c = taylor<16>(w), s = taylor<15>(w) * angle;
+  const T c = power_series<cosine_term, 9>(w), s = power_series<sine_term, 8>(w) * angle;
   const Bits<T> quadrant = bit_cast<Bits<T>>(shifted);
   const Mask<T> odd = bit_cast<T>((quadrant & 1) << 62) != 0;
   cosine = bit_cast<T>(bit_cast<Bits<T>>(select(odd, s, c)) ^ ((quadrant + 1) >> 1 << 63));
