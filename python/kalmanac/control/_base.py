@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from .. import _core
-from ..core._arrays import Floats, as_floats, require_finite
+from ..core._arrays import Floats, as_row, require_finite
 from ._arguments import as_timetable
 
 # In the order of `kalmanac::control::Flag`.
@@ -99,7 +99,7 @@ class Controller:
         return move
 
     def _as_row(self, y: Any) -> Floats:
-        row, size = as_floats("y", y), len(self._names)
+        row, size = as_row("y", y, self._names), len(self._names)
         if row.ndim == 0 and math.isnan(row):
             return np.full(size, np.nan)
         if row.ndim > 1 or row.size != size:

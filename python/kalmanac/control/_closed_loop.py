@@ -8,11 +8,10 @@ import numpy as np
 
 from .. import _core
 from ..core import _engine
-from ..core._arrays import Floats, as_count, as_finite, as_floats
+from ..core._arrays import Floats, as_count, as_finite, as_floats, as_seed
 from ..core._errors import error_for
 from ..core._progress import Progress
 from ..core._resources import require_memory
-from ..drivers._setup import as_seed
 from ..longmemory._monitor import ALARMS, SensorMonitor
 from ..longmemory._processes import as_hurst, sensor_draws
 from ..models._base import StateSpaceModel

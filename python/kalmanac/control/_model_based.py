@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..core import _engine
-from ..core._arrays import as_count, as_floats, as_number
+from ..core._arrays import as_count, as_floats, as_number, as_seed
 from ..core._resources import require_memory
-from ..drivers._setup import as_seed
+from ..core._size_limits import LONGEST_HORIZON
 from ..filters._base import Filter, rebuild_filter
 from ..filters._kalman import KalmanFilter
 from ..filters._nonlinear import ExtendedKalmanFilter
@@ -169,7 +169,7 @@ def _tracking_parts(
             if fresh
             else 0
         )
-    horizon = as_count("horizon", arguments["horizon"], most=10_000)
+    horizon = as_count("horizon", arguments["horizon"], most=LONGEST_HORIZON)
     given = arguments.get("control_horizon", 1)
     moves = horizon if given is None else as_count("control_horizon", given, most=horizon)
     if (variables := moves * inputs) > 2000 or variables * horizon * outputs > 10**8:

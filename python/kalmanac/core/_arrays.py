@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import sys
 from decimal import Decimal
 from typing import Any, NoReturn, TypeVar
@@ -9,7 +10,8 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ._resources import require_memory
+from ._resources import available_cores, require_memory
+from ._size_limits import MOST_THREADS
 
 Floats = NDArray[np.float64]
 _Array = TypeVar("_Array", bound=NDArray[Any])
@@ -80,6 +82,19 @@ def require_finite(name: str, array: Floats, where: NDArray[np.bool_] | None = N
         raise ValueError(f"{name}{list(index) or ''} is {given}; expected a finite number")
 
 
+def require_order(name: str, labels: tuple[Any, ...] | None, names: tuple[str, ...] | None) -> None:
+    """Columns are matched by position, so the expected names in another order are a mistake."""
+    if labels and names and labels != names and set(labels) == set(names):
+        raise ValueError(f"{name} has the columns {list(labels)}; expected the order {list(names)}")
+
+
+def as_row(name: str, row: Any, names: tuple[str, ...] | None) -> Floats:
+    """`as_floats` for one sample, which may be a pandas row with labels."""
+    if is_pandas(row, "Series"):
+        require_order(name, tuple(row.index), names)
+    return as_floats(name, row)
+
+
 def as_count(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} is {value!r}; expected an integer")
@@ -87,6 +102,16 @@ def as_count(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> in
         expected = f"at least {least}" if int(value) < least else f"at most {most}"
         raise ValueError(f"{name} is {value}; expected {expected}")
     return int(value)
+
+
+def as_seed(seed: Any) -> int:
+    return (
+        int.from_bytes(os.urandom(8)) >> 1 if seed is None else as_count("seed", seed, 0, 2**64 - 1)
+    )
+
+
+def as_threads(threads: Any) -> int:
+    return available_cores() if threads is None else as_count("threads", threads, most=MOST_THREADS)
 
 
 def as_number(name: str, value: Any) -> float:

@@ -11,10 +11,10 @@ from ..core import _engine
 from ..core._arrays import Floats, as_finite, as_floats
 from ..core._bounds import as_box
 from ..core._errors import NumericalError
+from ..core._size_limits import MOST_DERIVATIVES
 from ._lanes import compile_for
 
 _METHODS = ("forward", "central", "richardson")  # in the order of `kalmanac::Stencil`
-_MOST_ENTRIES = 10**8
 Function = Callable[..., Any]
 
 
@@ -117,8 +117,8 @@ def _run(
         expected = "one number; jacobian takes a vector" if scalar else "at least one"
         raise ValueError(f"fun returned {m} values; expected {expected}")
     shape = (m if order == 1 else n, n)
-    if shape[0] * n > _MOST_ENTRIES:
-        raise ValueError(f"the result would have more than {_MOST_ENTRIES:,} entries")
+    if shape[0] * n > MOST_DERIVATIVES:
+        raise ValueError(f"the result would have more than {MOST_DERIVATIVES:,} entries")
     parts["value"], parts["result"], parts["error"] = value, np.empty(shape), np.empty(shape)
     return _core.differentiate(parts, order, stencil), parts["result"], parts["error"]
 

@@ -63,9 +63,8 @@ def _learn(known: _Known, call: _Call, x: Floats, box: Floats, lanes: int) -> No
     step = np.minimum(shares * np.where(x == 0, 1, np.abs(x)), (box[1] - box[0]) / 2)
     point = np.where(x + step <= box[1], x + step, x - step)
     answer = _answer(call, point)
-    scale = 1e-13 * np.abs(answer).max()
     repeatable = _answer(call, point).tobytes() == answer.tobytes()
-    if not repeatable or not np.allclose(graph.evaluate({"x": point}), answer, 1e-9, scale):
+    if not repeatable or not np.isfinite(answer).all() or not graph.agrees({"x": point}, answer):
         raise ValueError("the trace does not match the function")
     layout = Layout(lanes, vector_math=True)
     known.code = compiled(graph, [(i, None) for i in range(len(answer))], layout), len(answer)

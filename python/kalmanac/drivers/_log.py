@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core._arrays import Floats, as_floats, is_pandas, require_finite
+from ..core._arrays import Floats, as_floats, is_pandas, require_finite, require_order
 from ..core._times import as_stamps, as_times, require_same_kind
 from ..models._base import StateSpaceModel
 from ..models._coefficients import PerRun, common_runs
@@ -140,7 +140,7 @@ def read_log(
         if is_pandas(y, "Series", "DataFrame"):
             index = y.index
             names = names or Labels.columns_of(y)
-            require_column_order(Labels.columns_of(y), model)
+            require_order("y", Labels.columns_of(y), model.measurements)
     dated_index = is_pandas(index, "DatetimeIndex", "TimedeltaIndex", "PeriodIndex")
     if t is None and dated_index and model._takes_interval and model.dt is None:
         t = index
@@ -193,10 +193,3 @@ def _require_inputs(model: StateSpaceModel, given: bool, steps: int, start: Stat
         raise ValueError(f"the model takes inputs; expected u of shape ({steps}, {model._inputs})")
     if start is not None and model._transition_uses_input and start.u is None:
         raise ValueError("the model takes inputs, but the last sample before this had no u")
-
-
-def require_column_order(columns: tuple[Any, ...] | None, model: StateSpaceModel) -> None:
-    """Columns are matched by position, so the model's own names in another order are a mistake."""
-    names = model.measurements
-    if columns and names and columns != names and set(columns) == set(names):
-        raise ValueError(f"y has the columns {list(columns)}; expected the order {list(names)}")

@@ -15,7 +15,7 @@ from ..core._progress import Progress
 from ..core._resources import require_memory
 from ..results._gaussian import State
 from ._log import Log
-from ._setup import Setup, as_threads
+from ._setup import Setup, threads_for
 from ._signal import signal_spec
 
 # Each field's axes after the sample's, as n for states and m for measurements, q and r for those
@@ -108,7 +108,7 @@ def run_series(
     advice: str = 'store less with keep=, such as keep=("mean",) or keep=()',
 ) -> Outcome:
     model, engine, runs = setup.model, _engine.current, log.runs
-    n, m, threads = model.n_states, model.n_measurements, as_threads(threads, model)
+    n, m, threads = model.n_states, model.n_measurements, threads_for(model, threads)
     model._require_unchanged()
     calls_back = model._calls_back or log.signal is not None
     threads = 1 if calls_back else threads

@@ -1,16 +1,14 @@
 """A filter's fixed settings, apart from the state of its stream."""
 
 import functools
-import secrets
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .. import _core
-from ..core._arrays import Floats, as_count, as_probability
+from ..core._arrays import Floats, as_probability, as_threads
 from ..core._engine import Engine
-from ..core._resources import available_cores
 from ..models._base import Needs, StateSpaceModel
 from ..noise._rules import Rule
 from ..results._gaussian import State
@@ -197,11 +195,7 @@ class Setup:
         return rows | {"form": 0 if self.members else FORMS.index(start._form)}
 
 
-def as_threads(threads: Any, model: StateSpaceModel) -> int:
+def threads_for(model: StateSpaceModel, threads: Any) -> int:
     """Callbacks hold the GIL, and their exceptions must come back on the caller's thread."""
-    count = available_cores() if threads is None else as_count("threads", threads, most=4096)
+    count = as_threads(threads)
     return 1 if model._calls_back else count
-
-
-def as_seed(seed: Any) -> int:
-    return secrets.randbits(63) if seed is None else as_count("seed", seed, 0, 2**64 - 1)

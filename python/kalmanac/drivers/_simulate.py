@@ -6,17 +6,16 @@ import numpy as np
 
 from .. import _core
 from ..core import _buffers, _engine
-from ..core._arrays import as_count
+from ..core._arrays import as_count, as_seed
 from ..core._progress import Progress
 from ..core._resources import require_memory
+from ..core._size_limits import LARGEST_COUNTER
 from ..longmemory._processes import as_hurst, sensor_draws
 from ..models._base import StateSpaceModel
 from ..results._simulation import Simulation
 from ._log import Log, count_inputs, read_log
 from ._series import empty_verdicts, judge
-from ._setup import as_seed, as_threads
-
-_COUNTER_LIMIT = 2**32  # the generator's counter gives runs and steps 32 bits each
+from ._setup import threads_for
 
 
 def read_simulation(model: StateSpaceModel, steps: Any, runs: Any, u: Any, t: Any) -> Log:
@@ -24,8 +23,8 @@ def read_simulation(model: StateSpaceModel, steps: Any, runs: Any, u: Any, t: An
         raise ValueError(
             'P0 is "diffuse", which cannot be drawn from; use model.replace(P0=0) to start at x0'
         )
-    steps = None if steps is None else as_count("steps", steps, most=_COUNTER_LIMIT)
-    runs = None if runs is None else as_count("runs", runs, most=_COUNTER_LIMIT)
+    steps = None if steps is None else as_count("steps", steps, most=LARGEST_COUNTER)
+    runs = None if runs is None else as_count("runs", runs, most=LARGEST_COUNTER)
     model._require_unchanged()
     return read_log(model, u=u, t=t, steps=steps, runs=runs)
 
@@ -47,7 +46,7 @@ def simulate(
     threads: Any,
     progress: bool,
 ) -> Simulation:
-    seed, threads = as_seed(seed), as_threads(threads, model)
+    seed, threads = as_seed(seed), threads_for(model, threads)
     model = model._for_inputs(count_inputs(u))
     log = read_simulation(model, steps, runs, u, t)
     n, m, hurst = model.n_states, model.n_measurements, as_sensor_hurst(hurst, model)

@@ -6,19 +6,19 @@ import numpy as np
 
 from .. import _core
 from ..core import _engine
-from ..core._arrays import Floats, as_count, as_finite, as_floats, as_number, is_pandas
+from ..core._arrays import Floats, as_count, as_finite, as_floats, as_number, as_row
 from ..core._errors import error_for
 from ..core._resources import require_memory
 from ..core._times import as_interval, as_stamps, as_times, require_same_kind
 from ..models._coefficients import as_covariance, as_matrix
 from ..results._gaussian import deviations
-from ._log import count_inputs, require_column_order
+from ._log import count_inputs
 from ._setup import Setup
 
 _MOST_REMEMBERED_SENSORS = 32
 
 
-def _as_row(name: str, row: Floats, size: int, reason: str) -> Floats:
+def _sized_row(name: str, row: Floats, size: int, reason: str) -> Floats:
     if row.size != size or row.shape not in ((), (size,), (size, 1), (1, size)):
         raise ValueError(f"{name} has shape {row.shape}, but {reason}; expected shape ({size},)")
     return row.reshape(size)
@@ -146,16 +146,15 @@ class StreamingFilter(_core.Stream):
 
     def _plain_measurement(self, y: Any) -> Floats:
         model = self._setup.model
-        if is_pandas(y, "Series"):
-            require_column_order(tuple(y.index), model)
-        return self._filled_row(y, model.n_measurements, model._measurement_reason)
+        row = as_row("y", y, model.measurements)
+        return self._filled_row(row, model.n_measurements, model._measurement_reason)
 
     @staticmethod
     def _filled_row(y: Any, size: int, reason: str) -> Floats:
         row = as_floats("y", y)
         if row.ndim == 0 and np.isnan(row):
             return np.full(size, np.nan)
-        return _as_row("y", row, size, reason)
+        return _sized_row("y", row, size, reason)
 
     def _plain_input(self, u: Any) -> Floats | None:
         if u is None:
@@ -166,7 +165,7 @@ class StreamingFilter(_core.Stream):
         inputs = self._setup.model._inputs
         if not inputs:
             raise ValueError("u was given, but the model takes no inputs")
-        return _as_row("u", values, inputs, f"the model takes {inputs}")
+        return _sized_row("u", values, inputs, f"the model takes {inputs}")
 
     def _adopt_inputs(self, count: int) -> None:
         """A model that leaves the length of u open takes it from the stream's first input."""

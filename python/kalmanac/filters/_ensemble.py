@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from ..core._arrays import Floats, as_count, as_number
+from ..core._arrays import Floats, as_count, as_number, as_seed
 from ..core._resources import require_memory
-from ..drivers._setup import Setup, as_seed
+from ..drivers._setup import Setup
 from ..models._base import StateSpaceModel
 from ._base import Filter
 

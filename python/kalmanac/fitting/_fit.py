@@ -11,14 +11,13 @@ from .. import _core
 from ..core._arrays import as_count
 from ..core._errors import NumericalError, TracingWarning, warn
 from ..core._progress import Progress
+from ..core._size_limits import MOST_UNKNOWNS
 from ..models._base import StateSpaceModel
 from ..models._parameters import Parameters
 from ._likelihood import INVALID, Likelihood
 from ._recordings import Recordings
 from ._result import Fit
 from ._unknowns import Unknowns
-
-_MOST_UNKNOWNS = 100
 
 
 def fit(
@@ -53,8 +52,8 @@ def fit(
         iterations: The most Newton steps.
     """
     unknowns, data = Unknowns(guess, bounds), Recordings(y, u, t, recordings)
-    if len(unknowns.start) > _MOST_UNKNOWNS:
-        raise ValueError(f"guess has {len(unknowns.start)} numbers; the limit is {_MOST_UNKNOWNS}")
+    if len(unknowns.start) > MOST_UNKNOWNS:
+        raise ValueError(f"guess has {len(unknowns.start)} numbers; the limit is {MOST_UNKNOWNS}")
     budget = as_count("iterations", iterations, most=10**6)
     likelihood = Likelihood(_as_builder(build), unknowns, data, filter, threads)
     with (

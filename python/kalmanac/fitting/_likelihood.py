@@ -10,7 +10,7 @@ from ..core._arrays import Floats
 from ..core._errors import NumericalError
 from ..drivers._repeated import Repeated
 from ..drivers._series import run_series
-from ..drivers._setup import Setup, as_threads
+from ..drivers._setup import Setup, threads_for
 from ..filters._choice import gaussian_filter
 from ..models._base import StateSpaceModel
 from ..models._linear import LinearModel
@@ -41,7 +41,7 @@ class Likelihood:
         self._inputs = data.inputs
         self._first = self.model_at(unknowns.start)
         self._setup = self._setup_of(self._first)
-        self._threads = as_threads(threads, self._first)
+        self._threads = threads_for(self._first, threads)
         logs = data.logs(self._setup.model)
         self.samples = count_samples(logs)
         self._logs = logs if self._first._runs else single_runs(logs)

@@ -12,10 +12,11 @@ from ..core._arrays import Floats, as_count, as_number
 from ..core._errors import warn
 from ..core._progress import Progress
 from ..core._resources import require_memory
+from ..core._size_limits import LARGEST_ORDER
 from ._arfima import Optimum, Order
 from ._hurst import Peak, climb, fgn_log_spectrum, first_guess, logistic
 from ._likelihood import METHODS, Profile, Series
-from ._processes import ARFIMA, FGN, LARGEST_ORDER, arfima_covariances, fgn_correlations
+from ._processes import ARFIMA, FGN, arfima_covariances, fgn_correlations
 from ._results import ARFIMAFit, FGNFit, SeriesFit
 from ._series import SHORTEST, as_series
 

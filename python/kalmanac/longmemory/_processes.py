@@ -8,17 +8,15 @@ import numpy as np
 
 from .. import _core
 from ..core import _buffers
-from ..core._arrays import Floats, Immutable, as_count, as_finite, as_number
+from ..core._arrays import Floats, Immutable, as_count, as_finite, as_number, as_seed, as_threads
 from ..core._engine import Engine
 from ..core._errors import NumericalError
-from ..core._resources import available_cores, require_memory
-from ..drivers._setup import as_seed
+from ..core._resources import require_memory
+from ..core._size_limits import LARGEST_COUNTER, LARGEST_ORDER
 from ..results._gaussian import normal_interval, short
 from ._paths import PathSource
 from ._series import as_series
 from ._toeplitz import innovations, predict
-
-LARGEST_ORDER = 40
 
 
 def as_hurst(value: Any) -> float:
@@ -96,9 +94,9 @@ class Process:
         """Exact draws, of shape (n,) or (paths, n). No path depends on how many there are."""
         n, count = (
             as_count("n", n, most=2**28),
-            1 if paths is None else as_count("paths", paths, most=2**32),
+            1 if paths is None else as_count("paths", paths, most=LARGEST_COUNTER),
         )
-        threads = available_cores() if threads is None else as_count("threads", threads, most=4096)
+        threads = as_threads(threads)
         require_memory(
             8 * n * (count + 12 * min(threads, count)), "the paths", "ask for fewer or shorter ones"
         )

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..core import _engine
-from ..core._arrays import Floats, as_count
+from ..core._arrays import Floats, as_count, as_seed
 from ..core._errors import NumericalError
 from ..core._resources import require_memory
-from ..drivers._setup import as_seed
+from ..core._size_limits import LARGEST_COUNTER
 from ._paths import normals, root_of_spectrum
 from ._processes import as_hurst
 
@@ -65,7 +65,10 @@ def surface(shape: Any, hurst: float, paths: int | None = None, seed: int | None
     if len(given) != 2:
         raise ValueError(f"shape is {shape}; expected (rows, columns)")
     sides = as_count("shape", given[0], most=2**14), as_count("shape", given[1], most=2**14)
-    count, seed = 1 if paths is None else as_count("paths", paths, most=2**32), as_seed(seed)
+    count, seed = (
+        1 if paths is None else as_count("paths", paths, most=LARGEST_COUNTER),
+        as_seed(seed),
+    )
     require_memory(8 * count * math.prod(sides), "the surfaces", "ask for fewer")
     embedding, out = Embedding(sides, as_hurst(hurst)), np.empty((count, *sides))
     for k in range(count):

@@ -6,8 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..core._arrays import Floats, as_finite, read_only
-
-LARGEST_SIZE = 10_000
+from ..core._size_limits import LARGEST_SIZE
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from ..core._arrays import Floats, as_count
-from ._coefficients import LARGEST_SIZE, PerRun
+from ..core._size_limits import LARGEST_SIZE
+from ._coefficients import PerRun
 from ._parameters import ParameterTable
 from ._signature import Signature, as_entries
 

@@ -119,12 +119,8 @@ class ModelFunction:
             repeatable = np.array_equal(self._evaluate(probes[0]), answers[0], equal_nan=True)
         except Exception as error:
             return explain(error)
-        for at, answer in zip(probes, answers, strict=True):
-            scale = np.abs(answer[np.isfinite(answer)]).max(initial=0)
-            if not repeatable or not np.allclose(
-                graph.evaluate(at), answer, 1e-9, 1e-13 * scale, equal_nan=True
-            ):
-                return "its answers differ from its trace, so it may be random or stateful"
+        if not repeatable or not all(map(graph.agrees, probes, answers)):
+            return "its answers differ from its trace, so it may be random or stateful"
         self._graph, self._answers = graph, answers
         return None
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import as_count
-from ._coefficients import LARGEST_SIZE
+from ..core._size_limits import LARGEST_SIZE
 from ._linear import LinearModel
 
 _DERIVATIVES = ("position", "velocity", "acceleration", "jerk")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..core._arrays import as_seed
 from ..core._errors import NumericalError, warn
-from ..drivers._setup import as_seed
 from ._history import History
 from ._recordings import Columns, Recording, pieces, scaling_of
 from ._schedules import KALMAN_TRAINERS, Forgetting, tuning

@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ..core._arrays import Floats, as_count, as_floats, read_only
+from ..core._arrays import Floats, as_count, as_floats, as_seed, as_threads, read_only
 from ..core._errors import NumericalError
 from ..core._progress import Progress
-from ..core._resources import available_cores
-from ..drivers._setup import as_seed
 from ..models._nonlinear import Model
 from ..results import _plots
 from ._conversion import as_model
@@ -124,7 +122,7 @@ class NARX:
         new recording. u is None for a series with no inputs.
         """
         settings, pairs = checked(self.get_params()), as_pairs(u, y, recordings)
-        threads = available_cores() if threads is None else as_count("threads", threads, most=4096)
+        threads = as_threads(threads)
         first = as_recording(*pairs[0], where=" of recordings[0]" * (recordings is not None))
         inputs, outputs = Columns.of(pairs[0][0]), Columns.of(pairs[0][1])
         logs, widths = [first], (first.u.shape[1], first.y.shape[1])
@@ -196,7 +194,7 @@ class NARX:
         if (trained := self._trained) is None or trained.settings["trainer"] in BATCH_TRAINERS:
             trained = self._begun(u, y)
         if (prediction := trained.networks.step(u, y)) is None:
-            prediction = trained.networks.step(*trained.as_row(u, y))
+            prediction = trained.networks.step(*trained.as_rows(u, y))
         if prediction is False:
             raise NumericalError(
                 "the network's prediction overflowed: the row is beyond 1e150, or the weights "

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core._arrays import as_count
-from ..drivers._setup import as_seed
+from ..core._arrays import as_count, as_seed
 from ._schedules import tuning
 from ._structure import Structure
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._core import Networks
-from ..core._arrays import Floats, as_floats, require_finite
+from ..core._arrays import Floats, as_row, require_finite
 from ..core._errors import NumericalError
 from ..core._progress import Progress
 from ..core._resources import available_cores
@@ -57,12 +57,10 @@ class Trained:
     def output_names(self) -> tuple[str, ...]:
         return self.outputs.names or tuple(f"y{j}" for j in range(self.structure.outputs))
 
-    def as_row(self, u: Any, y: Any) -> tuple[Floats, Floats]:
+    def as_rows(self, u: Any, y: Any) -> tuple[Floats, Floats]:
         s = self.structure
-        inputs, outputs = (
-            as_floats("u", () if u is None else u),
-            as_floats("y", np.full(s.outputs, np.nan) if y is None else y),
-        )
+        inputs = as_row("u", () if u is None else u, self.inputs.names)
+        outputs = as_row("y", np.full(s.outputs, np.nan) if y is None else y, self.outputs.names)
         for name, row, size in (("u", inputs, s.inputs), ("y", outputs, s.outputs)):
             if row.ndim > 1 or row.size != size:
                 raise ValueError(f"{name} has shape {row.shape}; expected one row of {size}")

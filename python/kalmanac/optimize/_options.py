@@ -4,8 +4,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..core._arrays import as_count, as_number
-from ..drivers._setup import as_seed
+from ..core._arrays import as_count, as_number, as_seed
 
 # The first two are in the order of `Method` and `NoiseRule` in kalmanac/optimize/program.hpp.
 _METHODS = ("ekf", "unscented", "thesis")

@@ -9,12 +9,12 @@ import numpy as np
 from .. import _core
 from ..core._arrays import Floats, as_finite
 from ..core._bounds import as_limits
+from ..core._size_limits import LARGEST_PROBLEM
 from ._constraints import Constraint
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-LARGEST_PROBLEM = 2000  # variables, equalities, and twice the inequalities
 
 # In the order of `kalmanac::optimize::Outcome`.
 _OUTCOMES = (

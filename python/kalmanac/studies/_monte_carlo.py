@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..core import _engine
-from ..core._arrays import as_count, as_probability
+from ..core._arrays import as_count, as_probability, as_seed
 from ..core._errors import warn
 from ..core._progress import Progress
 from ..core._resources import require_memory
 from ..drivers._log import count_inputs
-from ..drivers._setup import as_seed, as_threads
+from ..drivers._setup import threads_for
 from ..drivers._simulate import as_sensor_hurst, read_simulation
 from ..filters._base import Filter
 from ..models._base import StateSpaceModel
@@ -90,7 +90,7 @@ def monte_carlo(
         as_sensor_hurst(hurst, truth),
     )
     executor = as_executor(executor)
-    threads = as_threads(1 if executor is not None and threads is None else threads, truth)
+    threads = threads_for(truth, 1 if executor is not None and threads is None else threads)
     chunk = None if chunk is None else power_of_two_above(as_count("chunk", chunk, most=2**32))
     _require_room(plan, threads)
 

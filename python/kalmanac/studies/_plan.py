@@ -13,7 +13,7 @@ from .. import _core
 from ..core import _engine
 from ..core._arrays import Floats, as_finite
 from ..drivers._log import Log, count_inputs, read_log
-from ..drivers._setup import Setup, as_threads
+from ..drivers._setup import Setup, threads_for
 from ..filters._base import Filter
 from ..longmemory._processes import sensor_draws
 from ..models._base import StateSpaceModel
@@ -220,7 +220,7 @@ class Plan:
             "pairings": pairings,
             "sums": share.sums,
         }
-        threads = min(as_threads(threads, model) for model in models)
+        threads = min(threads_for(model, threads) for model in models)
         if self.hurst is not None:
             # The last set of lanes is always filled, if the study has the runs.
             filled = min(-(-count // engine.lanes) * engine.lanes, self.log.runs - share.first)

@@ -70,6 +70,14 @@ def run_on(
             report(tally.done)
     except BaseException:
         _abandoned.add(token)
-        for future in pending:
-            future.cancel()
+        running = {future for future in pending if not future.cancel()}
+
+        def forget(future: "Future[Share] | None") -> None:
+            running.discard(future)
+            if not running:
+                _abandoned.discard(token)
+
+        for future in list(running):
+            future.add_done_callback(forget)
+        forget(None)
         raise

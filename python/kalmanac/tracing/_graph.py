@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Floats
+from ..core._size_limits import LARGEST_GRAPH
 
 # An operation and its operands, which are earlier nodes. A leaf's one operand is a position in x,
 # u, p, the clock (t, then dt) or the constants.
 Node = tuple[str, tuple[int, ...]]
 LEAVES = ("x", "u", "p", "clock", "constant")
-LARGEST_GRAPH = 200_000
 
 _UNARY = (
     "negative sqrt cbrt exp expm1 log log1p sin cos tan arcsin arccos arctan sinh cosh tanh "
@@ -69,6 +69,11 @@ class Graph:
             else:
                 values.append(apply(operation, *(values[i] for i in operands)))
         return [values[i] for i in self.outputs]
+
+    def agrees(self, leaves: Mapping[str, Any], answer: Floats) -> bool:
+        """Whether it gives, to rounding, what the traced function itself answered there."""
+        scale = np.abs(answer[np.isfinite(answer)]).max(initial=0)
+        return np.allclose(self.evaluate(leaves), answer, 1e-9, 1e-13 * scale, equal_nan=True)
 
     def evaluate(self, leaves: Mapping[str, Any]) -> Floats:
         with np.errstate(all="ignore"):

@@ -11,11 +11,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from ..core._size_limits import LARGEST_DEGREE, MOST_MONOMIALS
 from ._graph import Builder, Graph, GraphTooLargeError
 
 Monomial = tuple[int, ...]  # the states that it multiplies, in order, with repeats
 Polynomial = dict[Monomial, int]
-MOST_MONOMIALS = 1000  # of degree 2 or more, in one function
 
 _SPELLINGS = {
     "divide": "divides by a function of x",
@@ -70,6 +70,8 @@ class _Algebra:
         return {m: c for m, c in polynomial.items() if zeros.get(c) != 0}
 
     def _product(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        if max(map(len, a), default=0) + max(map(len, b), default=0) > LARGEST_DEGREE:
+            raise GraphTooLargeError(f"its degree is above {LARGEST_DEGREE}")
         builder, product = self._builder, Polynomial()
         for left, c in a.items():
             for right, d in b.items():

@@ -132,6 +132,7 @@ class Filter {
   }
 
   Status predict(const T* u = nullptr, T dt = kUsual) {
+    if (!kSpecs.model.uses_time && !is_nan(dt)) return Status::time_mismatch;
     if (is_nan(dt)) dt = static_cast<T>(kSpecs.model.dt);
     if (const Status status = check_predict(u, dt); status != Status::ok) return status;
     remember();
@@ -222,11 +223,17 @@ class Filter {
 
   void remember() {
     saved_.assign(filter_.belief);
+    for (int j = 0; j < m; ++j) last_.innovation[j] = innovation(j);
+    last_.nis = channel_.nis;
+    last_.rejected = channel_.rejected;
     filter_.health.reset();
   }
 
   Status undo() {
     filter_.belief.assign(saved_);
+    for (int j = 0; j < m; ++j) channel_.entries[j].innovation = last_.innovation[j];
+    channel_.nis = last_.nis;
+    channel_.rejected = last_.rejected;
     return filter_.health.status();
   }
 
@@ -246,6 +253,10 @@ class Filter {
   GaussianFilter<S> filter_;
   Channel<T> channel_;
   Belief<T> saved_;
+  struct {
+    T innovation[m], nis;
+    bool rejected;
+  } last_{};  // with `saved_`, what a failed call puts back
   T u_[Model::kInputs + 1] = {};
   double t_ = 0;
   bool measured_ = false, has_input_ = false;
