@@ -3,6 +3,7 @@ project(kalmanac LANGUAGES CXX)
 
 option(KALMANAC_WERROR "Treat compiler warnings as errors" OFF)
 set(KALMANAC_TEST_DIR "" CACHE PATH "Build the C++ tests into this folder")
+set(KALMANAC_SANITIZE "" CACHE STRING "The sanitizers to build with, such as address,undefined")
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -25,6 +26,14 @@ add_library(kalmanac_headers INTERFACE)
 target_include_directories(kalmanac_headers INTERFACE cpp/include)
 target_link_libraries(kalmanac_headers INTERFACE Eigen3::Eigen Threads::Threads)
 target_compile_options(kalmanac_headers INTERFACE -Wall -Wextra $<$<BOOL:${KALMANAC_WERROR}>:-Werror>)
+
+if(KALMANAC_SANITIZE)
+  # Without inlining or unrolling, the checks take minutes to compile rather than hours.
+  target_compile_options(kalmanac_headers INTERFACE -fsanitize=${KALMANAC_SANITIZE}
+                         -fno-sanitize-recover=all -O1 -g1 -fno-inline -fno-omit-frame-pointer)
+  target_compile_definitions(kalmanac_headers INTERFACE _GLIBCXX_ASSERTIONS)
+  target_link_options(kalmanac_headers INTERFACE -fsanitize=${KALMANAC_SANITIZE})
+endif()
 
 install(DIRECTORY cpp/include DESTINATION kalmanac)
 

@@ -1,5 +1,6 @@
 """Exported filters are compiled with the host's compiler and run against Python."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -19,7 +20,10 @@ HOSTILE = ["int", "*/ abort(); /*", "a b", "a-b", "θ₁", "\n#error\\", "NAN", 
 
 
 def run(*command, folder=None):
-    done = subprocess.run([*map(str, command)], cwd=folder, capture_output=True, text=True)
+    plain = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
+    done = subprocess.run(
+        [*map(str, command)], cwd=folder, env=plain, capture_output=True, text=True
+    )
     assert done.returncode == 0, f"{done.returncode}\n{done.stdout[-3000:]}{done.stderr[:3000]}"
     return done.stdout
 

@@ -11,6 +11,10 @@
 #include <sys/mman.h>
 #endif
 
+#if defined(__SANITIZE_ADDRESS__)
+#include <sanitizer/asan_interface.h>
+#endif
+
 #include "kalmanac/core/memory.hpp"
 
 namespace kalmanac {
@@ -45,7 +49,8 @@ class HeapMemory final : public Memory<T> {
   T* take(int count) override {
     constexpr std::size_t kLine = (kCacheLine + sizeof(T) - 1) / sizeof(T),
                           kLeast = 8192 / sizeof(T);
-    const std::size_t wanted = (static_cast<std::size_t>(count) + kLine - 1) / kLine * kLine;
+    const auto used = static_cast<std::size_t>(count);
+    const std::size_t wanted = ((used + kLine - 1) / kLine + kGuardLines) * kLine;
     if (blocks_.empty() || wanted > left_) {
       left_ = std::max(wanted, kLeast);
       blocks_.push_back(allocate<T>(left_));
@@ -53,12 +58,21 @@ class HeapMemory final : public Memory<T> {
     }
     T* taken = next_;
     std::memset(static_cast<void*>(taken), 0, wanted * sizeof(T));
+#if defined(__SANITIZE_ADDRESS__)
+    ASAN_POISON_MEMORY_REGION(taken + used, (wanted - used) * sizeof(T));
+#endif
     next_ += wanted;
     left_ -= wanted;
     return taken;
   }
 
  private:
+#if defined(__SANITIZE_ADDRESS__)  // or it could not see one array run into the next
+  static constexpr std::size_t kGuardLines = 1;
+#else
+  static constexpr std::size_t kGuardLines = 0;
+#endif
+
   std::vector<Block<T>> blocks_;
   T* next_ = nullptr;
   std::size_t left_ = 0;
