@@ -28,9 +28,8 @@ target_link_libraries(kalmanac_headers INTERFACE Eigen3::Eigen Threads::Threads)
 target_compile_options(kalmanac_headers INTERFACE -Wall -Wextra $<$<BOOL:${KALMANAC_WERROR}>:-Werror>)
 
 if(KALMANAC_SANITIZE)
-  # Without inlining or unrolling, the checks take minutes to compile rather than hours.
   target_compile_options(kalmanac_headers INTERFACE -fsanitize=${KALMANAC_SANITIZE}
-                         -fno-sanitize-recover=all -O1 -g1 -fno-inline -fno-omit-frame-pointer)
+                         -fno-sanitize-recover=all -O1 -g1 -fno-omit-frame-pointer)
   target_compile_definitions(kalmanac_headers INTERFACE _GLIBCXX_ASSERTIONS)
   target_link_options(kalmanac_headers INTERFACE -fsanitize=${KALMANAC_SANITIZE})
 endif()

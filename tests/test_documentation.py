@@ -7,6 +7,9 @@ from pathlib import Path
 
 import pytest
 
+import kalmanac as km
+from kalmanac.core import _size_limits
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -21,6 +24,26 @@ def test_page(page, tmp_path, monkeypatch):
     script = tmp_path / "page.py"
     script.write_text("\n".join(blocks(page)))
     assert "km" in runpy.run_path(str(script))
+
+
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
+    names = set(km.__all__) - set(km._SUBJECTS)
+    names |= {
+        f"{subject}.{name}" for subject in km._SUBJECTS for name in getattr(km, subject).__all__
+    }
+    assert set(re.findall(r"::: kalmanac\.(\S+)", pages)) == names - {"neural.NARX"}
+
+
+def test_the_manual_gives_every_limit():
+    stated = re.findall(r"\| ([\d,]+) \|", (ROOT / "docs/limits.md").read_text())
+    limits = [value for name, value in vars(_size_limits).items() if name.isupper()]
+    assert stated == [f"{limit:,}" for limit in limits]
+
+
+def test_type_checkers_see_the_names_that_are_imported_on_first_use():
+    typed = re.findall(r"(\w+) as \1\b", Path(km.__file__).read_text())
+    assert sorted(typed) == km.__all__
 
 
 @pytest.fixture

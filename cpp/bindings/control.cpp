@@ -98,7 +98,7 @@ std::unique_ptr<Controller> controller_of(const py::dict& parts) {
   }
   optimize::Settings settings;
   settings.tolerance = number("tol");
-  settings.most_iterations = parts["max_iterations"].cast<int>();
+  settings.most_iterations = parts["iterations"].cast<int>();
   const SuppressionFilter tuner{number("tunes") != 0, number("absolute") != 0, number("variance"),
                                 number("R"),          number("least"),         number("most")};
   return std::make_unique<Mpc>(

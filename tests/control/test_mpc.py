@@ -1,5 +1,7 @@
 """Predictive control against LQR, IPOPT and plain roll-outs."""
 
+import os
+
 import casadi
 import numpy as np
 import pytest
@@ -76,6 +78,9 @@ def straight(x, u):
 
 @pytest.mark.parametrize("f", [straight, curved])
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.skipif(
+    "KALMANAC_SANITIZED" in os.environ, reason="CasADi loads IPOPT by RTLD_DEEPBIND"
+)
 def test_constrained_steps_match_ipopt(f, seed):
     rng = np.random.default_rng(seed)
     x, u, moves = rng.uniform(-0.2, 0.2, 3), np.array([0.25, -0.5]), rng.integers(2, 13)
@@ -94,7 +99,7 @@ def test_constrained_steps_match_ipopt(f, seed):
         suppression=0.05,
         u0=u,
         tol=1e-14,
-        max_iterations=200,
+        iterations=200,
         **limits,
     )
     for k in range(3):
@@ -175,7 +180,7 @@ def test_a_network_plans_as_its_model_does(integrating):
         "disturbances": [1],
         "input_limits": (-1, 1),
         "tol": 1e-14,
-        "max_iterations": 200,
+        "iterations": 200,
     }
     pair = MPC(net, learn=False, **options), MPC(model.replace(x0=x0, P0=0), **options)
     for mpc in pair:
@@ -247,7 +252,7 @@ def test_an_output_limit_is_kept_or_named():
 
 def test_an_exhausted_budget_still_gives_a_sound_move():
     model = km.Model(curved, lambda x: x[:2], 0, 1, P0=0, x0=np.zeros(3), inputs=2)
-    mpc = MPC(model, [2, -2], input_limits=(-3, 3), rate_limits=1, max_iterations=1)
+    mpc = MPC(model, [2, -2], input_limits=(-3, 3), rate_limits=1, iterations=1)
     mpc.step([0, 0])
     assert (mpc.status.exhausted, mpc.status.iterations) == (True, 1)
     assert np.abs(np.diff(mpc.plan, axis=0, prepend=0)).max() <= 1 + 1e-9

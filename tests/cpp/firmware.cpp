@@ -1,5 +1,6 @@
 // The filter as firmware would use it: float, a fixed size, and no heap, exceptions or RTTI.
 #include "check.hpp"
+#include "kalmanac/embedded/filter.hpp"
 #include "kalmanac/filters/gaussian_filter.hpp"
 #include "kalmanac/forms/factored.hpp"
 #include "kalmanac/forms/joseph.hpp"
@@ -44,7 +45,28 @@ void check_scalar_example() {
   CHECK(filter.health.status() == Status::update_overflow);
 }
 
+struct Level : embedded::ModelDefaults {
+  static constexpr int kStates = 1, kMeasurements = 1;
+  static constexpr double one = 1;
+
+  template <class T>
+  static constexpr void describe(ModelSpec& model, FilterSpec&) {
+    model.F.data = model.Q.data = model.H.data = model.R.data = &one;
+    model.x0.data = model.P0.data = &one;
+  }
+};
+
+void check_that_a_failed_call_changes_nothing() {
+  embedded::Filter<Level, float> filter;
+  const float y = 3, huge = 3e38f;
+  CHECK(filter.update(&y) == Status::ok);
+  CHECK(filter.update(&huge) == Status::update_overflow);
+  CHECK(filter.predict(nullptr, 0.5f) == Status::time_mismatch);
+  CHECK(filter.mean()[0] == 2 && filter.innovation(0) == 2 && filter.nis() == 2);
+}
+
 int main() {
+  check_that_a_failed_call_changes_nothing();
   check_scalar_example<UdForm>();
   check_scalar_example<SqrtForm>();
   check_scalar_example<JosephForm>();

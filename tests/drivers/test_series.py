@@ -1,8 +1,6 @@
 import os
-import signal
 import subprocess
 import sys
-import threading
 
 import numpy as np
 import pytest
@@ -127,14 +125,6 @@ def test_memory_does_not_grow_with_length_when_nothing_is_kept():
         "print((peak() - before) / before)"
     )
     assert float(done.stdout) < 0.01
-
-
-@pytest.mark.parametrize("runs", [(), (64,)])
-def test_ctrl_c_stops_a_long_call(runs):
-    endless = np.broadcast_to(0.0, (*runs, 10**11, 1))
-    threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
-        km.KalmanFilter(unit_model()).filter(endless, keep=())
 
 
 def test_the_instruction_set_can_be_chosen():

@@ -89,3 +89,12 @@ def test_a_changed_variable_is_noticed():
     centre[0] = 1
     with pytest.raises(ValueError, match="fun no longer computes"):
         problem.solve()
+
+
+def test_a_large_sparse_hessian():
+    n = 150
+    A = 3 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    problem = km.optimize.Problem(lambda x: 1.5 * x @ x - x[1:] @ x[:-1] - x.sum(), np.zeros(n))
+    result = problem.solve()
+    np.testing.assert_allclose(result.x, np.linalg.solve(A, np.ones(n)), rtol=1e-7)
+    assert result.nit <= 5

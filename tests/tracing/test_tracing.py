@@ -140,3 +140,15 @@ def test_the_branch_not_taken_does_not_leak_nan():
         lambda x: np.where(x > 0, np.sqrt(x), -2 * x), lambda x: x, Q=0, R=1, x0=-1, P0=1
     )
     close(km.ExtendedKalmanFilter(model).filter([None, None]).final.cov, [[4]])
+
+
+@pytest.mark.parametrize("runs", [(), (5,)])
+def test_a_large_sparse_jacobian(runs, isa):
+    """Its zeros are written in stretches."""
+    n, rng = 37, np.random.default_rng(0)
+    F, H = (rng.normal(size=(n, n)) * (rng.random((n, n)) < 0.1) / 2 for _ in range(2))
+    traced = km.Model(lambda x: F @ x, lambda x: H @ x + 1, Q=1, R=1, P0=np.ones(n))
+    y = rng.normal(size=(*runs, 4, n))
+    est = km.ExtendedKalmanFilter(traced).filter(y + 1)
+    close(est.cov, km.KalmanFilter(km.LinearModel(F, H, Q=1, R=1, P0=1)).filter(y).cov)
+    close(traced.f.jacobian(np.ones(n)), F)

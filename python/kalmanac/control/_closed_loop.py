@@ -10,6 +10,7 @@ from .. import _core
 from ..core import _engine
 from ..core._arrays import Floats, as_count, as_finite, as_floats, as_seed
 from ..core._errors import error_for
+from ..core._options import as_choices, as_flag
 from ..core._progress import Progress
 from ..core._resources import require_memory
 from ..longmemory._monitor import ALARMS, SensorMonitor
@@ -197,9 +198,7 @@ def simulate(
         if output_limits is None
         else as_limits("output_limits", output_limits, outputs, "outputs")
     )
-    names = [withhold] if isinstance(withhold, str) else list(withhold)
-    if not set(names) <= set(ALARMS[1:]):
-        raise ValueError(f"withhold is {names}; expected any of {ALARMS[1:]}")
+    names = as_choices("withhold", withhold, ALARMS[1:])
 
     seed = as_seed(seed)
     parts: dict[str, Any] = {
@@ -210,7 +209,7 @@ def simulate(
             "u": inputs,
             "manipulated": moved,
             "disturbances": seen,
-            "preview": bool(preview),
+            "preview": as_flag("preview", preview),
         },
         "setpoints": None if setpoint is None else _rows("setpoint", setpoint, steps, outputs),
         "sensor_error": _rows("sensor_error", sensor_error, steps, outputs, gaps=True),

@@ -1,12 +1,14 @@
 """Sets a controller up on a network, or on a model with its observer."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
 
 from ..core import _engine
-from ..core._arrays import as_count, as_floats, as_number, as_seed
+from ..core._arrays import as_count, as_floats, as_number, as_seed, shape_of
+from ..core._options import as_flag
 from ..core._resources import require_memory
 from ..core._size_limits import LONGEST_HORIZON
 from ..filters._base import Filter, rebuild_filter
@@ -73,11 +75,11 @@ class ModelBased(Controller):
 
     def _prepare(self, model: Any, arguments: dict[str, Any]) -> tuple[dict[str, Any], Any]:
         """The parts that both kinds share, and the outputs' names."""
-        given = arguments["disturbances"]
+        given, learn = arguments["disturbances"], as_flag("learn", arguments["learn"])
         moved = count_of(
             arguments["u0"], arguments["rate_limits"], limits=arguments["input_limits"]
         )
-        width = moved + np.size(given)
+        width = moved + math.prod(shape_of("disturbances", given))
         fresh = isinstance(model, NARX) and model._trained is None
         input_names = None
         if not isinstance(model, NARX):
@@ -87,7 +89,7 @@ class ModelBased(Controller):
         elif (trained := copy.deepcopy(model))._trained is None:
             self._plant, names = trained, None
             setpoint = as_floats("setpoint", arguments["setpoint"])
-            outputs = setpoint.shape[-1] if setpoint.ndim else 1
+            outputs = max(setpoint.shape[-1], 1) if setpoint.ndim else 1
         else:
             self._plant, known = trained, trained._trained
             width, outputs, names = (
@@ -109,7 +111,7 @@ class ModelBased(Controller):
         }
         parts |= _tracking_parts(arguments, parts, fresh)
         if isinstance(model, NARX):
-            parts |= self._network_parts(parts, bool(arguments.get("learn", True)))
+            parts |= self._network_parts(parts, learn)
         else:
             parts |= self._observer_parts(parts, width)
         return parts, names

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Floats, as_count, as_number, as_probability
+from ..core._options import as_flag
 from ..neural._schedules import as_size
 from ._arguments import as_entries, as_sizes
 from ._model_based import ModelBased
@@ -34,7 +35,7 @@ class AdaptiveSuppression:
     def __post_init__(self) -> None:
         for name in ("start", "variance", "R", "least", *["most"] * (self.most is not None)):
             vars(self)[name] = as_size(name, getattr(self, name), positive=name == "R")
-        vars(self)["absolute"] = bool(self.absolute)
+        vars(self)["absolute"] = as_flag("absolute", self.absolute)
         if not self.least <= self.start <= (math.inf if self.most is None else self.most):
             raise ValueError(f"start is {self.start}; expected it to lie between least and most")
 
@@ -64,7 +65,7 @@ class MPC(ModelBased):
         probe: The size of the random steps that a network learns from, in the warm-up and while the
             outputs stay off their set points; 5 % of the range for an untrained network.
         seed: For the probes, and for an untrained network.
-        tol, max_iterations: The optimiser stops when it can gain less than this share of the cost.
+        tol, iterations: The optimiser stops when it can gain less than this share of the cost.
     """
 
     __slots__ = ()
@@ -91,7 +92,7 @@ class MPC(ModelBased):
         probe: Any = None,
         seed: int | None = None,
         tol: float = 1e-9,
-        max_iterations: int = 30,
+        iterations: int = 30,
     ) -> None:
         arguments = {k: v for k, v in locals().items() if k not in ("self", "model")}
         parts, names = self._prepare(model, arguments)
@@ -106,7 +107,7 @@ class MPC(ModelBased):
             **dataclasses.asdict(tuner),
             **{"tunes": tunes, "most": math.inf if tuner.most is None else tuner.most},
             "tol": as_probability("tol", as_number("tol", tol)),
-            "max_iterations": as_count("max_iterations", max_iterations, most=10**6),
+            "iterations": as_count("iterations", iterations, most=10**6),
         }
         self._open(arguments, parts, names)
 

@@ -101,6 +101,7 @@ class ClosedLoop(Immutable):
         return read_only(np.abs(self.y - np.clip(self.y, *self._limits)))
 
     def to_frame(self) -> "pd.DataFrame":
+        """A pandas table with a row for each step."""
         columns: dict[str, Any] = {}
         for j, name in enumerate(self._names):
             columns[name] = self.y[:, j]

@@ -14,7 +14,7 @@ class SelfTuningController(ModelBased):
     its prediction to the set point.
 
     Args:
-        network: A `NARX`, trained or not.
+        model: A `NARX`, trained or not.
         horizon: How many steps ahead it aims, with the move held. It must pass any dead time.
         Q: The variance of each input's random walk; more gives quicker moves. The default is a
             deviation of 1 % of the range.
@@ -28,7 +28,7 @@ class SelfTuningController(ModelBased):
 
     def __init__(
         self,
-        network: NARX,
+        model: NARX,
         setpoint: Any,
         *,
         horizon: int = 2,
@@ -44,10 +44,10 @@ class SelfTuningController(ModelBased):
         probe: Any = None,
         seed: int | None = None,
     ) -> None:
-        arguments = {k: v for k, v in locals().items() if k not in ("self", "network")}
-        if not isinstance(network, NARX):
-            raise TypeError(f"network is a {type(network).__name__}; expected a NARX")
-        parts, names = self._prepare(network, arguments)
+        arguments = {k: v for k, v in locals().items() if k not in ("self", "model")}
+        if not isinstance(model, NARX):
+            raise TypeError(f"model is a {type(model).__name__}; expected a NARX")
+        parts, names = self._prepare(model, arguments)
         reach = parts["upper"] - parts["lower"]
         if Q is None and not np.isfinite(reach).all():
             raise ValueError(

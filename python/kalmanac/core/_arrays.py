@@ -46,6 +46,13 @@ def as_floats(name: str, value: Any) -> Floats:
     return np.require(array, np.float64, "A")
 
 
+def shape_of(name: str, value: Any) -> tuple[int, ...]:
+    try:
+        return tuple(np.shape(value))
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; expected rows of equal length") from error
+
+
 def _unmasked(name: str, value: Any) -> Any:
     """NumPy drops the masks of arrays inside a list."""
     if isinstance(value, np.ma.MaskedArray):

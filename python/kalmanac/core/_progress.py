@@ -4,6 +4,8 @@ import sys
 import time
 from typing import Any, Self
 
+from ._options import as_flag
+
 _DELAY_SECONDS = 1.0
 
 
@@ -15,7 +17,11 @@ class Progress:
     """A context that is called with the share of the work done."""
 
     def __init__(self, label: str, wanted: bool) -> None:
-        self._label, self._wanted, self._began = label, wanted, time.monotonic()
+        self._label, self._wanted, self._began = (
+            label,
+            as_flag("progress", wanted),
+            time.monotonic(),
+        )
         self._bar: Any = None
 
     def __call__(self, share: float) -> None:

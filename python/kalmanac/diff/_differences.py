@@ -11,6 +11,7 @@ from ..core import _engine
 from ..core._arrays import Floats, as_finite, as_floats
 from ..core._bounds import as_box
 from ..core._errors import NumericalError
+from ..core._options import as_choice, as_flag
 from ..core._size_limits import MOST_DERIVATIVES
 from ._lanes import compile_for
 
@@ -137,11 +138,14 @@ def _differentiate(
 ) -> Any:
     if not callable(fun):
         raise TypeError(f"fun is a {type(fun).__name__}; expected a function of x")
+    return_error, may_compile = (
+        as_flag("return_error", return_error),
+        as_flag("compile", may_compile),
+    )
     if method is None:
         method = "richardson" if return_error or order == 2 else "central"
-    if method not in _METHODS or (return_error and method != "richardson"):
-        expected = '"richardson", for return_error' if return_error else f"one of {_METHODS}"
-        raise ValueError(f"method is {method!r}; expected {expected}")
+    if as_choice("method", method, _METHODS) != "richardson" and return_error:
+        raise ValueError(f'method is {method!r}; expected "richardson", for return_error')
     args, (point, box) = args if isinstance(args, tuple) else (args,), _as_point(x, bounds)
     n, stencil, lanes = len(point), _METHODS.index(method), _engine.current.lanes
     parts: dict[str, Any] = {"x": point, "box": box, "scale": _as_scale(scale, n)}

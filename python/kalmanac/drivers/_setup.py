@@ -9,6 +9,7 @@ import numpy as np
 from .. import _core
 from ..core._arrays import Floats, as_probability, as_threads
 from ..core._engine import Engine
+from ..core._options import as_choice
 from ..models._base import Needs, StateSpaceModel
 from ..noise._rules import Rule
 from ..results._gaussian import State
@@ -35,8 +36,7 @@ class Setup:
 
     def __post_init__(self) -> None:
         self.checked_model(self.model)
-        if not isinstance(self.form, str) or self.form not in FORMS:
-            raise ValueError(f"form is {self.form!r}; expected one of {FORMS}")
+        as_choice("form", self.form, FORMS)
         if self.gate is not None:
             object.__setattr__(self, "gate", as_probability("gate", self.gate))
         self.require_discrete("a gate", self.gate is not None)

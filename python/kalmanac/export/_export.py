@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core._arrays import Floats, as_number
 from ..core._errors import NumericalError, Status
+from ..core._options import as_choice, as_flag, as_path
 from ..drivers._log import count_inputs, read_log
 from ..drivers._setup import Setup
 from ..filters._base import Filter, rebuild_filter
@@ -161,7 +162,7 @@ def export_cpp(
     y: Any = None,
     u: Any = None,
     t: Any = None,
-    tolerance: float | None = None,
+    tol: float | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write a filter as C++17 with a C interface, a CMake file and a self-test.
@@ -173,17 +174,17 @@ def export_cpp(
         name: Files and symbols start with it and "_kf".
         precision: "double" or "float", for the C interface. The C++ class takes either.
         y, u, t: The log for the self-test; by default 40 simulated rows with gaps.
-        tolerance: The self-test's, as a share of the deviations: 1e-10, or 1e-2 in "float".
+        tol: The self-test's tolerance, as a share of the deviations: 1e-10, or 1e-2 in "float".
         overwrite: Whether files that differ may be replaced.
     """
     _require_exportable(filter)
     if not isinstance(name, str):
         raise TypeError(f"name is a {type(name).__name__}; expected a string")
-    if not isinstance(precision, str) or precision not in _PRECISIONS:
-        raise ValueError(f'precision is {precision!r}; expected "double" or "float"')
+    as_choice("precision", precision, _PRECISIONS)
+    folder, overwrite = as_path("folder", folder), as_flag("overwrite", overwrite)
     usual, rounding = _PRECISIONS[precision]
-    if not (tolerance := usual if tolerance is None else as_number("tolerance", tolerance)) > 0:
-        raise ValueError(f"tolerance is {tolerance}; expected a positive share")
+    if not (tol := usual if tol is None else as_number("tol", tol)) > 0:
+        raise ValueError(f"tol is {tol}; expected a positive share")
     (word,) = identifiers([name])
     prefix = f"{'n' * word[0].isdigit()}{word}_kf"
     setup = filter._setup.for_inputs(count_inputs(u))
@@ -194,7 +195,7 @@ def export_cpp(
     fields = {
         **{"name": prefix, "precision": precision, "rows": rows, "tables": tables},
         **{"states": model.n_states, "measurements": model.n_measurements, "inputs": model._inputs},
-        **{"tolerance": number(tolerance), "rounding": number(rounding)},
+        **{"tolerance": number(tol), "rounding": number(rounding)},
         "enumerations": header.enumerations(f"{prefix}_"),
         "statuses": ",\n".join(f"  {prefix}_{status.name}" for status in Status),
     }
@@ -214,5 +215,5 @@ def export_cpp(
             for path, text in headers_needed_by("kalmanac/embedded/filter.hpp").items()
         },
     }
-    _write(Path(folder), files, overwrite)
-    return Path(folder) / f"{prefix}.hpp"
+    _write(folder, files, overwrite)
+    return folder / f"{prefix}.hpp"

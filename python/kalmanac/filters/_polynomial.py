@@ -1,5 +1,6 @@
 """The Gaussian filters for models that are polynomial in the state."""
 
+from ..core._options import as_choice
 from ..drivers._setup import Setup
 from ..models._base import StateSpaceModel
 from ..noise._rules import Rule
@@ -63,8 +64,7 @@ class BilinearFilter(GaussianFilter):
         process_noise: Rule | None = None,
         measurement_noise: Rule | None = None,
     ) -> None:
-        if not isinstance(variant, str) or variant not in _VARIANTS:
-            raise ValueError(f"variant is {variant!r}; expected one of {_VARIANTS}")
+        as_choice("variant", variant, _VARIANTS)
         continuous = Setup.checked_model(model).is_continuous
         if variant != "bilinear" and not continuous:
             raise ValueError(f'variant is {variant!r}; expected "bilinear" for a discrete model')

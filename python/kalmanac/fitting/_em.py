@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core._arrays import Floats, as_count, as_finite, as_number
 from ..core._errors import error_for, warn
+from ..core._options import as_choices
 from ..core._progress import Progress
 from ..drivers._repeated import Repeated
 from ..drivers._setup import Setup
@@ -128,20 +129,12 @@ def _smooth(smoother: Repeated, part: Expectation) -> float:
 
 
 def _as_masks(free: Any, model: LinearModel) -> dict[str, Flags]:
-    if not isinstance(free, Iterable):
-        raise TypeError(f"free is {free!r}; expected names, or a dict of free entries by name")
-    wanted = (
-        free
-        if isinstance(free, Mapping)
-        else dict.fromkeys([free] if isinstance(free, str) else free, True)
-    )
     known = [
         name for name in model._parts if name != "G" and (name != "x0" or "P0" in model._parts)
     ]
     masks = {}
-    for name, entries in wanted.items():
-        if name not in known:
-            raise ValueError(f"free holds {name!r}; expected any of this model's {known}")
+    for name in as_choices("free", free, known):
+        entries = free[name] if isinstance(free, Mapping) else True
         part, label = model._parts[name], f"free[{name!r}]"
         if isinstance(entries, str):
             if entries != "diagonal":

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import as_count
+from ..core._options import as_choices
 from ..models._base import StateSpaceModel
 from ..models._linear import LinearModel
 from ..models._nonlinear import ContinuousModel
@@ -70,6 +71,8 @@ class Operator:
 
     def bracket(self, other: "Operator") -> "Operator":
         """[P, Q] = P Q - Q P."""
+        if not isinstance(other, Operator) or other.states != self.states:
+            raise TypeError(f"other is {other!r}; expected an Operator on {self.states}")
         return _collected(
             self.states, self._after(other) + [(k, -c) for k, c in other._after(self)]
         )
@@ -155,9 +158,7 @@ def _apply(operation: str, *operands: Any) -> Any:
 def _symbolic(model: StateSpaceModel, unknown: Any, x: Any, u: Any) -> tuple[Any, Any, set[Any]]:
     """f, h, and the symbols of the unknown parameters."""
     sympy, known = _sympy(), list(getattr(model, "params", ()))
-    names = known if unknown is None else [unknown] if isinstance(unknown, str) else list(unknown)
-    if set(names) - set(known):
-        raise ValueError(f"unknown is {names}; expected any of the model's params, {known}")
+    names = known if unknown is None else as_choices("unknown", unknown, known)
     if isinstance(model, LinearModel):
         f, h = (
             sympy.Matrix(_exact(A) @ np.array(x) + (0 if B is None else _exact(B) @ np.array(u)))

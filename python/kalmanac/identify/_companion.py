@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Floats, as_finite
+from ..core._options import as_flag
 from ..mixtures._estimate import MixtureEstimate
 from ..mixtures._filters import FilterBank
 from ..models._nonlinear import ContinuousModel
@@ -92,6 +93,7 @@ def posterior(
     if u is not None and first["p"]:
         system = {"b1": np.eye(len(first["p"]))[-1]} | system
     model = companion(first["p"], first["q"], **system)
+    sampled = as_flag("sampled", sampled)
     unknown = {name: values for name, values in entries.items() if values.ndim} or None
     bank = FilterBank(
         model, None if sampled else unknown, samples=unknown if sampled else None, prior=prior

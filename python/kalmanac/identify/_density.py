@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from ..core._arrays import Floats, Immutable, as_count, as_finite, as_number, require_finite
+from ..core._arrays import (
+    Floats,
+    Immutable,
+    as_count,
+    as_finite,
+    as_number,
+    require_finite,
+    shape_of,
+)
 from ..core._errors import NumericalError, Status, error_for
 from ..core._progress import Progress
 from ..core._resources import available_cores
@@ -30,7 +38,9 @@ def _reader(dt: float | None) -> LinearModel:
 def _as_path(y: Any, u: Any, t: Any, dt: Any) -> dict[str, Any]:
     """u, the rate of y and the length of each interval."""
     reader = _reader(None if dt is None else as_number("dt", dt))
-    log = read_log(reader, y=y, u=np.zeros(np.shape(y)) if u is None else u, t=t)
+    if y is None:
+        raise TypeError("y is None; expected the increments of the signal")
+    log = read_log(reader, y=y, u=np.zeros(shape_of("y", y)) if u is None else u, t=t)
     assert log.y is not None
     assert log.u is not None
     if log.batch is not None:
@@ -102,6 +112,8 @@ class Density(Immutable):
         `log_start(x0, alpha)` is that of the density at the first sample, which need not be
         Gaussian. By default it is N(x0, P0), without the prior of alpha.
         """
+        if not (log_start is None or callable(log_start)):
+            raise TypeError(f"log_start is {log_start!r}; expected a function of x and alpha")
         x, alpha, s = as_finite("x", x)[..., None], self.alpha, self.statistics
         mean, variance = self._start
         with np.errstate(all="ignore"):

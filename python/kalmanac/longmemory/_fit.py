@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core._arrays import Floats, as_count, as_number
 from ..core._errors import warn
+from ..core._options import as_choice
 from ..core._progress import Progress
 from ..core._resources import require_memory
 from ..core._size_limits import LARGEST_ORDER
@@ -159,8 +160,7 @@ def _fit_each(
     shortest: int,
     progress: bool,
 ) -> _Fit:
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method is {method!r}; expected one of {METHODS}")
+    as_choice("method", method, METHODS)
     if isinstance(mean, str) and mean != "sample":
         raise ValueError(f'mean is {mean!r}; expected None, "sample" or a number')
     if method == "reml" and mean is not None:
@@ -241,8 +241,7 @@ def fit_arfima(
         d: A value at which to fix it.
         starts: How many searches to begin for each order, since the likelihood has several peaks.
     """
-    if criterion not in ("aic", "bic"):
-        raise ValueError(f'criterion is {criterion!r}; expected "aic" or "bic"')
+    as_choice("criterion", criterion, ("aic", "bic"))
     orders = list(itertools.product(_as_orders("p", p), _as_orders("q", q)))
     d = None if d is None else ARFIMA(as_number("d", d)).d
     one = functools.partial(

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .. import _core
 from ..core._arrays import Floats, Immutable, as_count, as_floats, as_number, is_pandas, read_only
+from ..core._options import as_flag
 from ..core._progress import Progress
 from ..results import _plots
 from ..results._labels import optional_module
@@ -62,6 +63,7 @@ class Checks(Immutable):
         return read_only(self._codes.astype(bool))
 
     def to_frame(self) -> "pd.DataFrame":
+        """A pandas table with a row for each reading."""
         columns = {name: getattr(self, name) for name in Check._fields}
         table: pd.DataFrame = optional_module("pandas", "to_frame()").DataFrame(
             columns, self._index
@@ -140,7 +142,7 @@ class SensorMonitor:
             )
         if not 1e-15 <= (rate := as_number("false_alarm", false_alarm)) <= 0.1:
             raise ValueError(f"false_alarm is {rate}; expected a share from 1e-15 to 0.1")
-        if (step := as_number("resolution", resolution or 0)) < 0:
+        if (step := as_number("resolution", 0 if resolution is None else resolution)) < 0:
             raise ValueError(f"resolution is {step}; expected a step that is not negative")
         sizes = as_count("memory", memory, 1, _LONGEST), as_count("window", window, 4, _LONGEST)
         self._adopt(process, rate, calibrate(process, doubt, rate, *sizes, step), None)
@@ -154,7 +156,8 @@ class SensorMonitor:
     @classmethod
     def _rebuilt(cls, process: Process, rate: float, parts: dict[str, Any], state: Any) -> Self:
         sizes = (*parts["reflections"].shape, *parts["signatures"].shape)
-        if len(sizes) != 3 or not all(1 <= size <= _LONGEST for size in sizes):
+        fits = len(sizes) == 3 and all(1 <= size <= _LONGEST for size in sizes)
+        if not fits or not (np.abs(parts["reflections"]) <= 1).all():
             raise ValueError("the monitor's settings are malformed")
         monitor = cls.__new__(cls)
         monitor._adopt(process, rate, parts, state)
@@ -213,7 +216,7 @@ class SensorMonitor:
                 f"readings[{np.isinf(log).argmax()}] is infinite; expected a number, or NaN if it "
                 "is missing"
             )
-        core = self._core if carry_on else _core.Monitor(self._parts)
+        core = self._core if as_flag("carry_on", carry_on) else _core.Monitor(self._parts)
         numbers, codes = np.empty((4, len(log))), np.empty(len(log), np.int8)
         with Progress("checking", progress) as report:
             for first in range(0, len(log), _READINGS_BETWEEN_SIGNALS):

@@ -11,6 +11,7 @@ from ..core import _buffers
 from ..core._arrays import Floats, Immutable, as_count, as_finite, as_number, as_seed, as_threads
 from ..core._engine import Engine
 from ..core._errors import NumericalError
+from ..core._options import as_flag
 from ..core._resources import require_memory
 from ..core._size_limits import LARGEST_COUNTER, LARGEST_ORDER
 from ..results._gaussian import normal_interval, short
@@ -49,6 +50,7 @@ class SeriesForecast(Immutable):
         self._set(mean=mean, std=std)
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
+        """The lower and upper bounds that hold each value with the probability `level`."""
         return normal_interval(self.mean, self.std, level)
 
     def __repr__(self) -> str:
@@ -100,8 +102,10 @@ class Process:
         require_memory(
             8 * n * (count + 12 * min(threads, count)), "the paths", "ask for fewer or shorter ones"
         )
-        source = PathSource(lambda lags: self.variance * self._unit_covariances(lags), n)
+        source = PathSource(self._unit_covariances, n)
         source.fill(out := _buffers.empty((count, n)), as_seed(seed), threads=threads)
+        if self.variance != 1:
+            out *= math.sqrt(self.variance)
         if self.mean:
             out += self.mean
         return out[0] if paths is None else out
@@ -121,7 +125,7 @@ class Process:
     def forecast(self, x: Any, steps: int, *, path: bool = False) -> SeriesForecast:
         """The best predictor from all of x, and its exact error. With `path`, x and the
         forecast are running sums of this process."""
-        (rows, batch), steps = as_series(x, 1 + path), as_count("steps", steps)
+        (rows, batch), steps = as_series(x, 1 + as_flag("path", path)), as_count("steps", steps)
         require_memory(8 * steps * (2 * len(rows) + 20), f"steps={steps}", "ask for fewer")
         covariances = self._unit_covariances(rows.shape[1] - path + steps)
         means, scale = np.empty((len(rows), steps)), math.sqrt(self.variance)
@@ -170,6 +174,10 @@ class ARFIMA(Process):
             if values.ndim > 1 or len(values) > LARGEST_ORDER:
                 raise ValueError(
                     f"{name} has shape {values.shape}; expected a list of at most {LARGEST_ORDER}"
+                )
+            if np.abs(values).max(initial=0) > 1e50:
+                raise ValueError(
+                    f"{name} is {values}; expected entries whose squares can be summed"
                 )
             self._keep(**{name: tuple(values.tolist())})
         if self.ar and (radius := np.abs(np.roots([1, *(-a for a in self.ar)])).max()) >= 1:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core._arrays import Floats, Immutable, as_finite
 from ..core._errors import warn
+from ..core._options import as_flag
 from ..results import _plots
 from ..results._gaussian import short
 from ._series import as_series
@@ -80,6 +81,7 @@ def rescaled_range(
         sizes: The block lengths; by default up to 20, from 8 to half of the series.
         path: Whether x is a running sum, whose increments are the noise.
     """
+    corrected = as_flag("corrected", corrected)
     rows, batch = as_series(x, 32 if sizes is None else 4, varied=True, path=path)
     n = rows.shape[1]
     lengths = np.unique(
@@ -101,6 +103,6 @@ def rescaled_range(
             "increments"
         )
     result = RescaledRange()
-    result._set(sizes=lengths, expected=expected, corrected=bool(corrected))
+    result._set(sizes=lengths, expected=expected, corrected=corrected)
     result._set(hurst=hurst if batch else float(hurst[0]), values=values if batch else values[0])
     return result

@@ -171,8 +171,9 @@ class SeriesFit(Immutable):
 
     def plot(self, lags: int | None = None, *, run: int = 0, ax: Any = None) -> "Figure":
         """Draw the sample and model autocorrelations, and that of the residuals."""
+        run = as_count("run", run, 0, max(len(self._fits) - 1, 0))
         if self._fits:
-            return self._fits[as_count("run", run, 0, len(self._fits) - 1)].plot(lags, ax=ax)
+            return self._fits[run].plot(lags, ax=ax)
         (sample, model), n = self.autocorrelation(lags), len(self.residuals)
         at = np.arange(1, len(sample))
         # Long memory hides part of the variance in the sample mean, which lowers every lag.

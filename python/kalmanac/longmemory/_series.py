@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Floats, as_floats, is_pandas
+from ..core._options import as_flag
 
 SHORTEST = 16
 
@@ -13,7 +14,7 @@ def as_series(
     x: Any, shortest: int = 1, varied: bool = False, path: bool = False
 ) -> tuple[Floats, bool]:
     """A row for each series, and whether x was a batch. A path gives its increments."""
-    array = as_floats("x", x)
+    array, path = as_floats("x", x), as_flag("path", path)
     if array.ndim == 2 and (is_pandas(x, "DataFrame") or array.shape[1] == 1):
         array = array.T if array.shape[1] > 1 else array[:, 0]
     elif array.ndim == 3 and array.shape[2] == 1:

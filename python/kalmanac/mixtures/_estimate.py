@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from ..core._arrays import Floats, read_only
+from ..core._options import as_choice
 from ..models._parameters import Parameters
 from ..results import _plots
 from ..results._estimate import Estimate
@@ -93,8 +94,7 @@ class MixtureEstimate(Estimate, Posterior):
 
     def history(self, name: str) -> tuple[Floats, Floats]:
         """The posterior mean and deviation of a parameter at each row."""
-        if name not in self.values:
-            raise ValueError(f"there is no parameter {name!r}; expected one of {list(self.values)}")
+        as_choice("name", name, self.values)
         return weighted_moments(self.weights, self.values[name])
 
     def plot_weights(self, *, run: int = 0, ax: Any = None) -> "Figure":

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from .. import _core
-from ..core._arrays import Floats, as_finite
+from ..core._arrays import Floats, as_finite, shape_of
 from ..core._errors import TracingWarning
 from ..core._resources import require_memory
 from ..filters._base import Filter, rebuild_filter
@@ -102,7 +102,7 @@ def _as_values(grid: Any, samples: Any, prior: Any) -> tuple[dict[str, Floats], 
     columns = _as_columns("grid", grid)
     shape = tuple(map(len, columns.values()))
     require_memory(4096 * math.prod(shape), f"a grid of shape {shape}", "use samples= instead")
-    if prior is not None and np.shape(prior) == shape:
+    if prior is not None and shape_of("prior", prior) == shape:
         prior = np.ravel(prior)
     indices = np.indices(shape).reshape(len(shape), -1)
     return {k: column[at] for (k, column), at in zip(columns.items(), indices, strict=True)}, prior

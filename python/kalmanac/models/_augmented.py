@@ -89,7 +89,8 @@ def _as_moved(model: StateSpaceModel, names: tuple[Any, ...]) -> Shapes:
         raise ValueError(
             "the model has no named parameters; expected a Model or ContinuousModel with params="
         )
-    if not names or any(name not in known for name in names) or len(set(names)) < len(names):
+    listed = all(isinstance(name, str) and name in known for name in names)
+    if not names or not listed or len(set(names)) < len(names):
         raise ValueError(f"augment got {list(names)}; expected distinct names among {known}")
     return {name: model._table.shapes[name] for name in names}
 

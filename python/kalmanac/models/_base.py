@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _core
 from ..core._arrays import Floats, Immutable
+from ..core._options import as_choice, listed
 from ..core._times import TIME_UNITS, as_interval
 from ._coefficients import (
     Coefficient,
@@ -38,7 +39,7 @@ class Needs(NamedTuple):
 def as_names(name: str, value: Iterable[str] | None, count: int) -> tuple[str, ...] | None:
     if value is None:
         return None
-    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    names = listed(value)
     if not all(isinstance(entry, str) for entry in names):
         raise TypeError(f"{name} is {value!r}; expected a list of names")
     if len(names) != count or len(set(names)) != count:
@@ -192,8 +193,7 @@ class StateSpaceModel(Immutable):
         return self._parts[name].shown() if name in self._parts else None
 
     def _set_clock(self, continuous: bool, dt: Any, time_unit: str) -> None:
-        if time_unit not in TIME_UNITS:
-            raise ValueError(f"time_unit is {time_unit!r}; expected one of {TIME_UNITS}")
+        as_choice("time_unit", time_unit, TIME_UNITS)
         if dt is not None and (dt := as_interval("dt", dt, time_unit)) <= 0:
             raise ValueError(f"dt is {dt}; expected a positive interval")
         self._set(is_continuous=continuous, dt=dt, time_unit=time_unit)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core._arrays import Floats, as_count, as_number
 from ..core._errors import TracingWarning, warn
+from ..core._options import as_choice, as_flag, listed
 from ..tracing._assembly import Layout
 from ._base import Needs, StateSpaceModel, as_names
 from ._closures import Closure
@@ -25,8 +26,7 @@ INTEGRATORS = ("adaptive", "rk4", "stiff")  # in the order of `kalmanac::Integra
 
 
 def as_integration(integrator: Any, rtol: Any) -> dict[str, Any]:
-    if not isinstance(integrator, str) or integrator not in INTEGRATORS:
-        raise ValueError(f"integrator is {integrator!r}; expected one of {INTEGRATORS}")
+    as_choice("integrator", integrator, INTEGRATORS)
     if rtol is not None and not 1e-14 <= (rtol := as_number("rtol", rtol)) <= 0.1:
         raise ValueError(f"rtol is {rtol}; expected a tolerance from 1e-14 to 0.1")
     return {"integrator": integrator, "rtol": rtol}
@@ -88,6 +88,7 @@ class Model(StateSpaceModel):
             raise ValueError(f"P0 is {P0!r}; expected a covariance: f is not linear")
         if callable(Q) and G is not None:
             raise ValueError("G was given with a function for Q; expected it to give G Q G'")
+        compile = as_flag("compile", compile)
         self._set_clock(self._is_continuous, dt, time_unit)
         parts = self._set_states(x0, P0, None if G is not None else Q, states, bounds)
         table = ParameterTable(params)
@@ -143,7 +144,7 @@ class Model(StateSpaceModel):
         self._set(
             _settings={
                 "inputs": None if inputs is None else domain.inputs,
-                "compile": bool(compile),
+                "compile": compile,
             }
         )
         self._warn_of_callbacks()
@@ -218,7 +219,7 @@ class Model(StateSpaceModel):
     def _set_states(
         self, x0: Any, P0: Any, Q: Any, states: Any, bounds: Any
     ) -> dict[str, Coefficient]:
-        names = None if states is None else [states] if isinstance(states, str) else list(states)
+        names = None if states is None else listed(states)
         n = (
             vars(self).get("n_states")
             or side_of(x0)

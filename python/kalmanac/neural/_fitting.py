@@ -87,7 +87,7 @@ def fit_networks(
             f"the trained network's free run errs by {typical:.3g} times the deviation of y, so "
             "only its one-step predictions may be of use"
         )
-    history = History.of([found[k] for k in order])
+    history = History._of([found[k] for k in order])
     return Trained(
         settings, structure, networks, members, seed, scaling, *columns, history, candidates
     )

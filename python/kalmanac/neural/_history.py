@@ -49,7 +49,7 @@ class History(Immutable):
         self._set(free_run=table[..., 0] == 1, training=table[..., 1], simulation=table[..., 2])
 
     @classmethod
-    def of(cls, members: list[Member]) -> Self:
+    def _of(cls, members: list[Member]) -> Self:
         table = np.full((len(members), max(len(member.epochs) for member in members), 3), np.nan)
         for rows, member in zip(table, members, strict=True):
             rows[: len(member.epochs)] = member.epochs

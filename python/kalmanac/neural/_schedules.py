@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from ..core._arrays import as_number
+from ..core._options import as_choice
 
 TRAINERS = (  # in the order of `kalmanac::Trainer`
     *("ekf", "factored", "decoupled", "meka", "unscented"),
@@ -104,8 +105,7 @@ def _noise_parts(R: Any) -> dict[str, Any]:
 def tuning(settings: dict[str, Any], online: bool) -> dict[str, Any]:
     """The fields of `kalmanac::Tuning`, from the arguments of a `NARX`."""
     trainer, Q, rate = settings["trainer"], settings["Q"], settings["learning_rate"]
-    if not isinstance(trainer, str) or trainer not in TRAINERS:
-        raise ValueError(f"trainer is {trainer!r}; expected one of {TRAINERS}")
+    as_choice("trainer", trainer, TRAINERS)
     kalman = trainer in KALMAN_TRAINERS
     for name in ("Q", "R") if not kalman else ():
         if settings[name] is not None:

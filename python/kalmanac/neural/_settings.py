@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core._arrays import as_count, as_seed
+from ..core._arrays import as_count, as_seed, shape_of
+from ..core._options import as_choice, as_flag
 from ._schedules import tuning
 from ._structure import Structure
 
@@ -14,15 +15,9 @@ ACTIVATIONS = ("tanh", "logistic")
 
 
 def _as_pair(name: str, value: Any, meaning: str, most: int) -> tuple[int, int]:
-    if np.shape(value) != (2,):
+    if shape_of(name, value) != (2,):
         raise ValueError(f"{name} is {value!r}; expected {meaning}")
     return as_count(name, value[0], 0, most), as_count(name, value[1], 0, most)
-
-
-def _as_flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} is {value!r}; expected True or False")
-    return bool(value)
 
 
 def checked(given: dict[str, Any]) -> dict[str, Any]:
@@ -50,11 +45,10 @@ def checked(given: dict[str, Any]) -> dict[str, Any]:
         settings["ensemble"] = as_count("ensemble", given["ensemble"], most=10_000)
     if given["seed"] is not None:
         settings["seed"] = as_seed(given["seed"])
-    if not isinstance(given["activation"], str) or given["activation"] not in ACTIVATIONS:
-        raise ValueError(f"activation is {given['activation']!r}; expected one of {ACTIVATIONS}")
+    as_choice("activation", given["activation"], ACTIVATIONS)
     for name in ("direct", "feedthrough", "integrating"):
         if given[name] is not None or name != "integrating":
-            settings[name] = _as_flag(name, given[name])
+            settings[name] = as_flag(name, given[name])
     tuning(settings, False)
     for name in ("P0", "Q", "R", "learning_rate", "momentum"):
         if given[name] is not None and not dataclasses.is_dataclass(given[name]):

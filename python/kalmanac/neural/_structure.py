@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..core._arrays import Floats, as_count
+from ..core._options import as_flag
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Structure:
         """From the fields in a file."""
         for name in ("inputs", "outputs", "output_lags", "input_lags"):
             as_count(name, fields[name], int(name == "outputs"), 10**6)
+        for name in ("feedthrough", "direct", "logistic", "integrating"):
+            as_flag(name, fields[name])
         fields = dict(fields, hidden=tuple(as_count("hidden", n) for n in fields["hidden"]))
         return cls(**fields)
 

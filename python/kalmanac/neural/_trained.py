@@ -8,6 +8,7 @@ import numpy as np
 from .._core import Networks
 from ..core._arrays import Floats, as_row, require_finite
 from ..core._errors import NumericalError
+from ..core._options import as_flag
 from ..core._progress import Progress
 from ..core._resources import available_cores
 from ._history import History
@@ -98,7 +99,7 @@ class Trained:
                 "input",
                 sample,
             )
-        if not return_std:
+        if not as_flag("return_std", return_std):
             return self.shaped(median)
         if self.members < 2:
             raise ValueError(
@@ -160,7 +161,7 @@ class Trained:
                 Columns(names and tuple(names), flat)
                 for names, flat in (contents["inputs"], contents["outputs"])
             ),
-            contents["history"] and History(**contents["history"]),
+            None if contents["history"] is None else History(**contents["history"]),
             {Structure.checked(fields): error for fields, error in contents["candidates"]},
         )
         trained.networks.restore(contents["stream"])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import as_count, as_finite, as_number
+from ..core._options import as_flag
 from ..models._base import StateSpaceModel
 from ..models._limits import as_position, as_positions
 from ..models._nonlinear import Model
@@ -44,12 +45,6 @@ def _as_share(name: str, value: Any) -> float:
     if not 0 < (share := as_number(name, value)) <= 1:
         raise ValueError(f"{name} is {share}; expected a share above 0 and at most 1")
     return share
-
-
-def _as_flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} is {value!r}; expected True or False")
-    return bool(value)
 
 
 def _as_samples(name: str, value: Any) -> int | None:
@@ -169,7 +164,7 @@ class MyersTapley(Rule):
     def __post_init__(self) -> None:
         self._check(
             window=lambda name, value: as_count(name, value, 2),
-            centred=_as_flag,
+            centred=as_flag,
             measurements=_as_choice,
         )
 
@@ -206,9 +201,9 @@ class MonteCarlo(Rule):
 
     def __post_init__(self) -> None:
         if self.weight is None:
-            object.__setattr__(self, "weight", 1.0 if self.printed else 0.1)
+            object.__setattr__(self, "weight", 1.0 if as_flag("printed", self.printed) else 0.1)
         self._check(
-            samples=_as_samples, printed=_as_flag, weight=_as_share, bound=_as_share, seed=_as_seed
+            samples=_as_samples, printed=as_flag, weight=_as_share, bound=_as_share, seed=_as_seed
         )
         if self.bound < 0.1:
             raise ValueError(f"bound is {self.bound}; expected the share kept, from 0.1 to 1")
@@ -291,15 +286,15 @@ class ValappilGeorgakis(Rule):
 
 @dataclass(frozen=True)
 class FadingMemory(Rule):
-    """Each prediction is F P F' / `forgetting` + Q, which remembers 1 / (1 - forgetting) steps."""
+    """Each prediction is F P F' / `factor` + Q, which remembers 1 / (1 - factor) steps."""
 
-    forgetting: float = 0.98
+    factor: float = 0.98
 
     def __post_init__(self) -> None:
-        self._check(forgetting=_as_share)
+        self._check(factor=_as_share)
 
     def _settings(self, model: StateSpaceModel, chosen: Any) -> dict[str, Any]:
-        return {"kind": "fading", "weight": self.forgetting}
+        return {"kind": "fading", "weight": self.factor}
 
 
 RULES: dict[str, Any] = {kind.__name__: kind for kind in Rule.__subclasses__()}

@@ -1,11 +1,12 @@
 """One-off minimisation of Python functions, with SciPy's arguments."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core._arrays import Floats
+from ..core._arrays import Floats, shape_of
 from ..core._bounds import as_box, inside
 from ._constraints import Constraint, as_arguments, python_function, read_constraints
 from ._options import read_options
@@ -54,8 +55,12 @@ def minimize(
     settings = read_options(method, tol, options, n)
     if jac is True:
         fun, jac = _split(fun)
-    elif not callable(jac) and (not isinstance(jac, str | bool | None) or jac not in _SCHEMES):
+    elif not callable(jac) and not _is_scheme(jac):
         raise TypeError(f"jac is {jac!r}; expected a function, True or None")
+    if not (callable(hess) or hasattr(hess, "update") or _is_scheme(hess)):
+        raise TypeError(f"hess is {hess!r}; expected a function, an update strategy or None")
+    if not (hessp is None or callable(hessp)):
+        raise TypeError(f"hessp is {hessp!r}; expected a function or None")
     if hess is None and hessp is not None:
         hess = _from_products(hessp, n)
     if hasattr(hess, "update") and not settings.get("noise"):  # a HessianUpdateStrategy
@@ -69,7 +74,15 @@ def minimize(
             parts.append({"outputs": len(matrix), "matrix": matrix})
         else:
             result = constraint.fun(point.copy(), *constraint.args)
-            parts.append(_part(constraint, n, 1 if isinstance(result, float) else np.size(result)))
+            parts.append(
+                _part(
+                    constraint,
+                    n,
+                    1
+                    if isinstance(result, float)
+                    else math.prod(shape_of(constraint.name, result)),
+                )
+            )
     limits = limits_of(box, listed, [part["outputs"] for part in parts[1:]])
     return solve(build(parts, limits, settings), start, callback, settings.get("disp", False))
 
@@ -91,6 +104,10 @@ def ekf(
     return minimize(
         fun, x0, args, method, jac, hess, hessp, bounds, constraints, None, callback, options
     )
+
+
+def _is_scheme(derivative: Any) -> bool:
+    return isinstance(derivative, str | bool | None) and derivative in _SCHEMES
 
 
 def _part(given: Constraint, n: int, outputs: int) -> dict[str, Any]:

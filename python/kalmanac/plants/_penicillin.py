@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Floats, as_count
+from ..core._options import as_choice
 from ..models._nonlinear import ContinuousModel
 from ._defaults import with_changes
 
@@ -67,8 +68,7 @@ def penicillin_inputs(scenario: str = "A", steps: int = 2000) -> Floats:
     Scenario "B" also swings the feed by 25 % every 6 h from 60 h on, and cuts the air by 30 % from
     123 h to 159 h.
     """
-    if not isinstance(scenario, str) or scenario not in ("A", "B"):
-        raise ValueError(f'scenario is {scenario!r}; expected "A" or "B"')
+    as_choice("scenario", scenario, ("A", "B"))
     u = np.tile([0.042, 300, 8.6], (as_count("steps", steps, most=10**7), 1))
     u[:450, 0] = 0
     if scenario == "B":

@@ -1,28 +1,30 @@
 """Drawing helpers. Matplotlib is imported on first use."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..core._arrays import Floats, as_count, is_pandas
+from ..core._options import listed
 from ._labels import Labels, optional_module
 
 _MOST_PANELS = 8
 
 
-def choose(names: tuple[str, ...], wanted: Iterable[int | str] | int | str | None) -> list[int]:
+def choose(names: tuple[str, ...], wanted: Any) -> list[int]:
     if wanted is None:
         return list(range(min(len(names), _MOST_PANELS)))
     chosen = []
-    for entry in [wanted] if isinstance(wanted, int | str) else wanted:
+    for entry in listed(wanted):
         if isinstance(entry, str) and entry not in names:
             raise ValueError(f"there is no {entry!r} to plot; expected one of {names}")
         is_name = isinstance(entry, str)
         chosen.append(
             names.index(entry) if is_name else as_count("index", entry, 0, len(names) - 1)
         )
+    if not chosen:
+        raise ValueError(f"nothing was chosen to plot; expected any of {names}")
     return chosen
 
 
@@ -43,7 +45,9 @@ def panels(count: int, ax: Any, share_x: bool = True) -> list[Any]:
         pyplot = optional_module("matplotlib.pyplot", "plot()")
         size = (9, 1.2 + 2.0 * count)
         _, ax = pyplot.subplots(count, 1, sharex=share_x, figsize=size, layout="constrained")
-    axes = list(np.ravel(ax))
+    axes = list(np.array(ax, object).flat)
+    if not all(isinstance(one, optional_module("matplotlib.axes", "plot()").Axes) for one in axes):
+        raise TypeError(f"ax is {ax!r}; expected Matplotlib axes")
     if len(axes) != count:
         raise ValueError(f"ax holds {len(axes)} axes; expected {count}, one for each panel")
     return axes

@@ -27,6 +27,7 @@ class Simulation(Immutable):
         self._set(x=x, y=y, seed=seed, failed=failed, _labels=labels)
 
     def to_frame(self) -> "pd.DataFrame":
+        """A pandas table of the states and measurements, with a row for each sample."""
         labels = self._labels
         states = named_columns(labels.states, "", self.x)
         return labels.frame(states + named_columns(labels.measurement_columns(), "", self.y))

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core._options import as_path
 from ..core._resources import require_memory
 from ._records import decode, encode
 
@@ -36,7 +37,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 def write_file(path: str | os.PathLike[str], record: Any, arrays: dict[str, Any]) -> None:
     header = {"kalmanac": FORMAT, "object": record}
     arrays = arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(as_path("path", path)))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save {path}: there is no folder {target.parent}")
     temporary = target.with_name(f".kalmanac-{secrets.token_hex(8)}.tmp")
@@ -53,7 +54,7 @@ def write_file(path: str | os.PathLike[str], record: Any, arrays: dict[str, Any]
 
 
 def read_file(path: str | os.PathLike[str], interpret: Callable[[Any, Any], Any]) -> Any:
-    with open(path, "rb") as file:
+    with open(as_path("path", path), "rb") as file:
         try:
             arrays = _read_arrays(file)
             header = json.loads(arrays["header"].tobytes())

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core._arrays import Floats, as_count, as_finite, as_floats
+from ..core._arrays import Floats, as_count, as_finite, as_floats, shape_of
 from ..models._base import StateSpaceModel
 from ..models._signature import shaped
 from ..tracing._graph import Graph
@@ -19,7 +19,7 @@ def as_pattern(pattern: Any, size: int) -> Floats | None:
     """Of shape (1, period, size)."""
     if pattern is None:
         return None
-    if np.ndim(pattern) == 0:
+    if not shape_of("pattern", pattern):
         pattern = np.arange(as_count("pattern", pattern, most=10**7)) == 0
     flags = as_finite("pattern", pattern)
     if flags.size == 0 or flags.shape[1:] not in ((), (size,)) or not np.isin(flags, (0, 1)).all():

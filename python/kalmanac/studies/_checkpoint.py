@@ -1,12 +1,12 @@
 """A study's progress on disk. docs/storage.md describes the file."""
 
 import hashlib
-import os
 import time
 from typing import Any
 
 import numpy as np
 
+from ..core._options import as_path
 from ..filters._base import Filter
 from ..models._base import StateSpaceModel
 from ..models._coefficients import PerRun
@@ -97,9 +97,7 @@ def _identity(plan: Plan) -> dict[str, str]:
 
 def read_checkpoint(path: Any) -> tuple[dict[str, Any], dict[str, Any]] | None:
     """The record and its arrays, or None if there is no file yet."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"checkpoint is a {type(path).__name__}; expected a path")
-    if not os.path.exists(path):
+    if not as_path("checkpoint", path).exists():
         return None
     record, arrays = read_file(path, lambda record, arrays: (dict(record), arrays))
     if record.get("type") != _KIND:

@@ -7,6 +7,7 @@ from typing import Any
 from ..core import _engine
 from ..core._arrays import as_count, as_probability, as_seed
 from ..core._errors import warn
+from ..core._options import as_flag
 from ..core._progress import Progress
 from ..core._resources import require_memory
 from ..drivers._log import count_inputs
@@ -85,7 +86,7 @@ def monte_carlo(
         as_pattern(pattern, truth.n_measurements),
         as_dropout(dropout, truth.n_measurements),
         as_probability("level", level),
-        bool(keep_runs),
+        as_flag("keep_runs", keep_runs),
         _engine.current.name,
         as_sensor_hurst(hurst, truth),
     )
@@ -159,3 +160,5 @@ def _warn_of_losses(study: Study, asked: bool) -> None:
             f"of {study.runs} runs, the arithmetic failed for {', '.join(counts)}. Those count as "
             "diverged; set diverged= to stop a run before its errors swamp the statistics"
         )
+    elif lost := [name for name, scores in study.items() if scores.diverged_runs == study.runs]:
+        warn(f"every run diverged for {', '.join(lost)}, whose figures are NaN from there on")

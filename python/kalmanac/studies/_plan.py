@@ -222,9 +222,7 @@ class Plan:
         }
         threads = min(threads_for(model, threads) for model in models)
         if self.hurst is not None:
-            # The last set of lanes is always filled, if the study has the runs.
-            filled = min(-(-count // engine.lanes) * engine.lanes, self.log.runs - share.first)
-            shape = filled, self.log.steps, self.truth.n_measurements
+            shape = count, self.log.steps, self.truth.n_measurements
             draws = sensor_draws(self.hurst, self.seed, share.first, shape, engine, threads)
             parts["log"] = self.log.parts() | {"sensor_draws": draws}
         _core.run_study(

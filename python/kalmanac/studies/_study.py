@@ -87,7 +87,7 @@ class Study(Immutable, Mapping[str, Scores]):
         self._set(_plan=plan, _scores=scores, _pairs=pairs)
 
     def __getitem__(self, name: str) -> Scores:
-        if name not in self._scores:
+        if not isinstance(name, str) or name not in self._scores:
             raise KeyError(f"there is no filter {name!r}; expected one of {list(self)}")
         return self._scores[name]
 

@@ -4,9 +4,12 @@ The function has the signature of `kalmanac::Function`. No operation is reordere
 sum may be fused into one rounding, but only in a graph with no jump or edge that this could cross.
 """
 
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ._graph import LEAVES, Node
+from ._graph import LEAVES, Graph, Node
 from ._libm import vector_function
 
 _INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
@@ -14,6 +17,7 @@ _PREDICATES = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 _INTRINSICS = {"absolute": "fabs"} | {n: n for n in ("sqrt", "floor", "ceil", "rint", "trunc")}
 _SMOOTH = {*LEAVES, *_INSTRUCTIONS, "negative", "exp", "sin", "cos", "tanh", "arctan"}
 _C_NAMES = {"power": "pow"}
+_MOST_PLAIN_STORES = 1024
 
 # Where an output goes: value[row] if the column is None, else matrix[column * stride + row].
 Place = tuple[int, int | None]
@@ -36,10 +40,35 @@ class Program:
     outputs: tuple[int, ...]
     places: tuple[Place, ...]
     layout: Layout
+    blanks: tuple[tuple[Place, int], ...] = ()  # the start and length of each stretch of zeros
+
+
+def program_for(graph: Graph, places: Iterable[Place], layout: Layout) -> Program:
+    """LLVM's time grows as the square of the stores, so a large sparse result is blanked first."""
+    if len(graph.outputs) <= _MOST_PLAIN_STORES or layout.points > 1:
+        return Program(graph.nodes, graph.outputs, tuple(places), layout)
+    zeros = {
+        node
+        for node, (operation, operands) in enumerate(graph.nodes)
+        if operation == "constant" and graph.constants[operands[0]] == 0
+    }
+    kept, blank_rows = {}, defaultdict(list)
+    for (row, column), node in zip(places, graph.outputs, strict=True):
+        if node in zeros:
+            blank_rows[column].append(row)
+        else:
+            kept[row, column] = node
+    blanks = []
+    for column, rows in blank_rows.items():
+        packs = sorted({row // layout.pack for row in rows})
+        for _, stretch in itertools.groupby(enumerate(packs), lambda pair: pair[1] - pair[0]):
+            (_, first), *rest = stretch
+            blanks.append(((first * layout.pack, column), (1 + len(rest)) * layout.pack))
+    return Program(graph.nodes, tuple(kept.values()), tuple(kept), layout, tuple(blanks))
 
 
 class Writer:
-    """Lanes are two registers wide, and are done one register at a time."""
+    """Lanes are done half at a time."""
 
     def __init__(self, program: Program) -> None:
         self.library: set[str] = set()  # the C functions that the code calls
@@ -60,6 +89,8 @@ class Writer:
         self._lines: list[str] = []
         self._declarations: set[str] = set()
 
+        for place, length in program.blanks:
+            self._blank(place, length)
         values: list[str] = []
         for operation, operands in program.nodes:
             if operation in LEAVES:
@@ -119,6 +150,16 @@ class Writer:
 
     def _write(self, kind: str, value: str, array: str, entry: str) -> None:
         self._lines.append(f"store {kind} {value}, {self._pointer(array, entry, kind)}")
+
+    def _blank(self, place: Place, length: int) -> None:
+        """In all the lanes at once, and before any store, since a pack may hold results too."""
+        self.library.add("memset")
+        self._declarations.add("declare i8* @kalmanac_memset(double*, i32, i64) nounwind")
+        array = "value" if place[1] is None else "matrix"
+        entry = self._emit(f"mul i64 {self._strided(*place)}, {self._lanes}")
+        start = self._emit(f"getelementptr double, double* %{array}, i64 {entry}")
+        size = 8 * length * self._lanes
+        self._emit(f"call i8* @kalmanac_memset(double* {start}, i32 0, i64 {size})")
 
     def _store(self, result: str, place: Place) -> None:
         array = "value" if place[1] is None else "matrix"

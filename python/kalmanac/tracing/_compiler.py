@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._assembly import Layout, Place, Program, Writer
+from ._assembly import Layout, Place, Program, Writer, program_for
 from ._graph import Graph
 from ._libm import address_of
 
@@ -47,7 +47,7 @@ def machine_code(program: Program) -> tuple[int, object]:
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
             cpu=llvm.get_host_cpu_name(),
             features=features,
-            opt=2 * (len(program.nodes) < _LARGEST_OPTIMISED),
+            opt=2 * (max(len(program.nodes), 3 * len(program.outputs)) < _LARGEST_OPTIMISED),
             jit=True,
         )
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(writer.text()), machine)
@@ -59,7 +59,7 @@ def compiled(graph: Graph, places: Iterable[Place], layout: Layout) -> dict[str,
     """The description of a function that the bindings take."""
     if layout.as_source:
         return {"graph": graph, "places": tuple(places)}
-    address, owner = machine_code(Program(graph.nodes, graph.outputs, tuple(places), layout))
+    address, owner = machine_code(program_for(graph, places, layout))
     return {
         "address": address,
         "owner": owner,

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from ._graph import LEAVES, Builder, Graph
+from ..core._size_limits import LARGEST_GRAPH
+from ._graph import LEAVES, Builder, Graph, GraphTooLargeError
 from ._symbols import Symbol, apply, node_of
 
 
@@ -63,6 +64,8 @@ def _gradients(builder: Builder, outputs: list[int], states: int) -> list[int]:
                 changes = [Symbol(builder, slopes[i].get(j, builder.zero)) for i in operands]
                 own[j] = node_of(builder, _RULES[operation](*values, *changes))
         slopes.append({j: slope for j, slope in own.items() if slope != builder.zero})
+    if sum(len(slopes[output]) for output in outputs) > LARGEST_GRAPH:
+        raise GraphTooLargeError(f"it has more than {LARGEST_GRAPH:,} derivatives")
     return [slopes[output].get(j, builder.zero) for output in outputs for j in range(states)]
 
 

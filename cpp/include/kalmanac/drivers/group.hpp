@@ -14,8 +14,10 @@ struct Group {
   static constexpr int kWidth = kLanes<T>;
 
   // Lanes past the last run repeat it, and are never written out.
-  Group(const Log& log, Index number)
-      : size(static_cast<int>(std::min<Index>(kWidth, log.runs - number * kWidth))) {
+  Group(const Log& log, Index number) : Group(log, number, log.runs) {}
+
+  Group(const Log& log, Index number, Index end_of_runs)
+      : size(static_cast<int>(std::min<Index>(kWidth, end_of_runs - number * kWidth))) {
     for (int i = 0; i < kWidth; ++i) {
       runs.index[i] = number * kWidth + std::min(i, size - 1);
       length[i] = log.lengths ? log.lengths[runs.index[i]] : log.steps;

@@ -34,20 +34,23 @@ class Crew {
     }
 
     // Counts steps, and returns false if the job has been stopped.
-    bool tick(int steps = 1) {
-      return (steps_ += steps) < crew_.steps_between_reports_ || report();
-    }
+    bool tick(int steps = 1) { return (steps_ += steps) < stride_ || report(); }
 
    private:
+    // The stride follows the clock, since a model's functions and integrator may cost anything.
     [[gnu::noinline]] bool report() {
       crew_.done_.fetch_add(std::exchange(steps_, 0), std::memory_order_relaxed);
-      if (leads_ && Clock::now() >= crew_.next_poll_) crew_.poll();
+      const Clock::time_point now = Clock::now();
+      const bool quick = now - std::exchange(reported_, now) < kPollInterval / 10;
+      stride_ = std::clamp<Index>(quick ? 4 * stride_ : stride_ / 4, 1, crew_.longest_stride_);
+      if (leads_ && now >= crew_.next_poll_) crew_.poll();
       return !crew_.stopped_.load(std::memory_order_relaxed);
     }
 
     Crew& crew_;
     bool leads_;
-    Index next_ = 0, end_ = 0, steps_ = 0;
+    Index next_ = 0, end_ = 0, steps_ = 0, stride_ = 1;
+    Clock::time_point reported_ = Clock::now();
   };
 
   // `step_cost` is a rough count of the operations in one step of one task.
@@ -55,8 +58,8 @@ class Crew {
       : execution_(execution),
         tasks_(tasks),
         total_(static_cast<double>(tasks) * static_cast<double>(steps_per_task)),
-        steps_between_reports_(static_cast<Index>(1 + 1e6 / step_cost)),
-        chunk_(1 + steps_between_reports_ / 8 / std::max<Index>(steps_per_task, 1)) {}
+        longest_stride_(static_cast<Index>(1 + 1e6 / step_cost)),
+        chunk_(1 + longest_stride_ / 8 / std::max<Index>(steps_per_task, 1)) {}
 
   // Calls work(shift) once on each thread, and rethrows what any of them threw.
   template <class Work>
@@ -96,7 +99,7 @@ class Crew {
   const Execution& execution_;
   Index tasks_;
   double total_;
-  Index steps_between_reports_, chunk_;
+  Index longest_stride_, chunk_;
   Clock::time_point next_poll_ = Clock::now() + kPollInterval;
   alignas(64) std::atomic<Index> claimed_{0}, done_{0};
   std::atomic<bool> stopped_{false};
@@ -106,7 +109,7 @@ class Crew {
 inline double step_cost(const ModelSpec& model) {
   const double size = model.states + model.measurements;
   return (100 + size * size * size) * (model.continuous ? 10 : 1) *
-         (model.continuous && model.f ? 20 : 1);
+         (model.continuous && model.f ? 20 + 2 * model.substeps : 1);
 }
 
 }  // namespace kalmanac

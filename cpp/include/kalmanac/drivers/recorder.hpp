@@ -3,6 +3,7 @@
 
 #include "kalmanac/drivers/assembly.hpp"
 #include "kalmanac/drivers/group.hpp"
+#include "kalmanac/drivers/parallel.hpp"
 
 namespace kalmanac {
 
@@ -164,7 +165,9 @@ class Recorder {
     const bool staged_beliefs = kLanes<T> > 1 && !job_.smooth && wants_belief();
     const int staged =
         3 * m_ + (wants_update() ? 5 * m_ : 0) + (staged_beliefs ? n_ * (n_ + 1) : 0);
-    return std::clamp(65536 / static_cast<int>(sizeof(T)) / staged, 1, std::max(1, 512 / n_));
+    const int brief = static_cast<int>(1e7 / step_cost(model_));  // Ctrl-C waits for a stretch
+    const int longest = std::max(1, std::min(512 / n_, brief));
+    return std::clamp(65536 / static_cast<int>(sizeof(T)) / staged, 1, longest);
   }
 
   // One run is written in place; lanes are staged and then transposed.

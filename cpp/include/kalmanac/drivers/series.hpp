@@ -74,8 +74,9 @@ class SeriesWorker final : Guide<typename S::Scalar> {
                      : 0;
         const bool done = whole > 0 && stretch(group, k, whole, y, observed);
         for (int i = 0; !done && i < std::max(whole, 1); ++i) {
-          if (!single_step(group, k + i, y + i * m)) return false;
+          if (!single_step(group, k + i, y + i * m) || !shift_.tick()) return false;
         }
+        if (done && !shift_.tick(whole)) return false;
         k += std::max(whole, 1);
         y += std::max(whole, 1) * m;
       }
@@ -83,7 +84,6 @@ class SeriesWorker final : Guide<typename S::Scalar> {
         recorder_.finish(group, timeline_.at(k - 1));
         parts_.filter.health.retire(group.ends_at(k - 1));
       }
-      if (!shift_.tick(count)) return false;
     }
     return true;
   }

@@ -125,6 +125,7 @@ class GapPredictor {
       std::copy_n(stored + 1, missing_, row(i));
     }
     if (archive.intact()) forecast();
+    archive.require(!is_nan(mean));
   }
 
  private:

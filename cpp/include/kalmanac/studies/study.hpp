@@ -12,7 +12,7 @@
 namespace kalmanac {
 
 inline double step_cost(const ModelSpec& truth, const StudyJob& job) {
-  double cost = step_cost(truth) * (truth.continuous && truth.f ? truth.substeps : 1);
+  double cost = step_cost(truth);
   for (const Entrant& entrant : job.entrants) {
     cost += step_cost(*entrant.model) * static_cast<double>(1 + entrant.filter->members);
   }
@@ -59,7 +59,7 @@ class StudyWorker {
   std::vector<double> run(Index first, Index count, Crew::Shift& shift) {
     for (Index number = first; number < first + count; ++number) {
       auto sums = tree_.blank(static_cast<std::size_t>((job_.log.steps + 1) * width_ + kLanes<T>));
-      if (!run_group(Group<T>(job_.log, number), sums.data(), shift)) return {};
+      if (!run_group(Group<T>(job_.log, number, job_.last), sums.data(), shift)) return {};
       tree_.add(number, 1, std::move(sums));
     }
     return tree_.total();
@@ -94,9 +94,8 @@ class StudyWorker {
       if (job_.dropout) drop_at_random(first, count);
       if (job_.x) {
         const Index run = group.runs.index[0], row = (run - job_.first) * steps + first;
-        const int lanes = static_cast<int>(std::min<Index>(kLanes<T>, job_.last - run));
-        scatter(simulator_.x, count * n_, lanes, job_.x + row * n_, steps * n_);
-        scatter(simulator_.y, count * m_, lanes, job_.y + row * m_, steps * m_);
+        scatter(simulator_.x, count * n_, group.size, job_.x + row * n_, steps * n_);
+        scatter(simulator_.y, count * m_, group.size, job_.y + row * m_, steps * m_);
       }
       for (std::size_t f = 0; f < scorers_.size(); ++f) {
         contenders_[f]->advance(first, count, simulator_.y, scorers_[f].alive);
