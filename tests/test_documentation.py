@@ -12,6 +12,7 @@ from kalmanac.core import _size_limits
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+ALSO_AT_THE_TOP = {"neural.NARX", "optimize.minimize"}
 
 
 def blocks(page):
@@ -32,7 +33,7 @@ def test_the_reference_has_every_public_name():
     names |= {
         f"{subject}.{name}" for subject in km._SUBJECTS for name in getattr(km, subject).__all__
     }
-    assert set(re.findall(r"::: kalmanac\.(\S+)", pages)) == names - {"neural.NARX"}
+    assert set(re.findall(r"::: kalmanac\.(\S+)", pages)) == names - ALSO_AT_THE_TOP
 
 
 def test_the_manual_gives_every_limit():
