@@ -6,7 +6,7 @@ SOURCES := $(CPP) $(shell find python -name '*.py' -o -name '*.pyi' -o -name '*.
 	CMakeLists.txt $(shell find cpp tests/cpp -name CMakeLists.txt)
 WERROR ?= OFF
 
-.PHONY: demo test sanitize sanitize-threads manual lint format benchmark install clean
+.PHONY: demo test sanitize sanitize-threads packages manual lint format benchmark install clean
 .PRECIOUS: $(VENV)/.extra-% build/%/.installed
 
 demo: $(VENV)/.extra-demo install
@@ -20,6 +20,9 @@ sanitize: $(VENV)/.extra-test build/asan/.installed
 
 sanitize-threads: $(VENV)/.extra-test build/tsan/.installed
 	$(call sanitized_tests,tsan) tests/hardening/test_threads.py
+
+packages:
+	PYTHON=$(PYTHON) tests/packaging/run.sh
 
 manual: $(VENV)/.extra-manual install
 	$(BIN)/mkdocs build --strict

@@ -22,6 +22,10 @@ if(KALMANAC_LIMITS_COPIES)
   set_source_files_properties(single.cpp PROPERTIES COMPILE_OPTIONS "${copies_of_256_bits}")
 endif()
 
+if(KALMANAC_SANITIZE)
+  list(APPEND kernel_flags -fno-inline)  # instrumented and inlined, each file takes minutes
+endif()
+
 set(kernel_sources kernels_ud.cpp kernels_sqrt.cpp kernels_joseph.cpp)
 set_source_files_properties(${kernel_sources} PROPERTIES COMPILE_OPTIONS "${kernel_flags}")
 
