@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.metrics import r2_score
 
 import kalmanac as km
 from kalmanac.neural import Annealing, Forgetting, LocalError, SummedError, Tracking
@@ -171,6 +172,14 @@ def test_batch_trainers_find_the_least_free_run_error(trainer):
     net = km.NARX(1, 0, trainer, 1).fit(u, y)
     assert np.nanmin(net.history_.simulation) == pytest.approx(least, rel=1e-5)
     assert "plateau" in net.history_.stopped[0]
+
+
+def test_the_score_is_r_squared_even_of_huge_values():
+    u, y = plant(200)
+    net = km.NARX(1, 3, ensemble=1, seed=0).fit(u, y)
+    assert net.score(u, y) == pytest.approx(r2_score(y[1:], net.simulate(u, y[:1])[1:]))
+    y[50] = 1e300  # the error is all in one of 199 rows, and the spread is 198 / 199 of it
+    assert net.score(u, y) == pytest.approx(-1 / 198)
 
 
 @pytest.mark.parametrize("trainer", TRAINERS)

@@ -339,12 +339,12 @@ def plants():
 
 
 def files():
-    def saved(path):
+    def load_after_saving():
         km.save(LINEAR, "model.npz")
-        return km.load(path)
+        return km.load
 
     function("save", obj=LINEAR, path="model.npz")
-    ENTRIES["load"] = Entry(lambda: saved, {"path": "model.npz"}, filtered)
+    ENTRIES["load"] = Entry(load_after_saving, {"path": "model.npz"}, filtered)
     export = {"filter": km.KalmanFilter(LINEAR), "folder": "out", "overwrite": True}
     function("export_cpp", lambda _: None, **export, y=Y, u=U)
 

@@ -182,7 +182,10 @@ class NARX:
         if len(log.y) < seen + 2:
             raise ValueError(f"y has {len(log.y)} rows; expected at least {seen + 2}")
         run = self.simulate(log.u, log.y[:seen]).reshape(log.y.shape)
-        errors, spread = np.nanmean((run - log.y)[seen:] ** 2, 0), np.nanvar(log.y[seen:], 0)
+        # In units of each output's largest value, so that no square overflows.
+        unit = np.nanmax(np.abs(log.y[seen:]), 0, initial=np.finfo(float).tiny)
+        run, measured = run[seen:] / unit, log.y[seen:] / unit
+        errors, spread = np.nanmean((run - measured) ** 2, 0), np.nanvar(measured, 0)
         if not (spread > 0).all():
             raise ValueError("y has an output that does not vary, so it has no R^2")
         return float(np.mean(1 - errors / spread))
