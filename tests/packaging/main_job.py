@@ -33,7 +33,7 @@ assert_allclose(traced.filter(batch).mean, linear.filter(batch).mean)
 
 with TemporaryDirectory() as folder:
     linear.step(1.0)
-    linear.save(Path(folder, "filter.npz"))
+    km.save(linear, Path(folder, "filter.npz"))
     assert_allclose(km.load(Path(folder, "filter.npz")).mean, 1 / 2)
     km.export_cpp(traced, Path(folder, "exported"))
     assert list(Path(folder, "exported").rglob("*.hpp"))

@@ -69,6 +69,7 @@ class History(Immutable):
             switch = self.free_run[0].argmax() + 0.5
             panel.axvline(switch, color="0.5", ls=":", label="free-run training starts")
         panel.set(xlabel="epoch", ylabel="standardised RMSE")
+        panel.locator_params("x", integer=True)
         figure: Figure = _plots.finish(axes)
         return figure
 
