@@ -194,6 +194,12 @@ def test_failures_say_why(reason, given):
     assert np.isfinite(result.x).all()
 
 
+def test_a_constraint_with_no_rows():
+    nothing = {"type": "ineq", "fun": lambda x: x[:0]}
+    result = km.minimize(lambda x: np.sum((x - 1) ** 2), [0, 0], constraints=nothing)
+    assert result.x == pytest.approx([1, 1])
+
+
 def test_it_steps_back_from_nan():
     close(km.minimize(lambda x: x[0] - np.log(x[0]) if x[0] > 0 else np.nan, [9]).x, [1], 1e-6)
 

@@ -66,12 +66,13 @@ class ProgramOfParts final : public Program, VectorFunction {
     ++gradient_calls;
     if (spread_ == 0) probe_small_variables(x, values);
     set_scales(x);
+    const double objective = values[0];  // a later part may have no values
     for (int k = 0; k < count_; ++k) {
       Part& part = *parts_[k];
       if (order_of(part) > 0) {
         part.slopes(x, J);
       } else {
-        const double share = step_share(k, values[0], 3, Differences::share(Stencil::central, 1));
+        const double share = step_share(k, objective, 3, Differences::share(Stencil::central, 1));
         differences_.jacobian(select(part, nullptr), x, unblurred(x, values), Stencil::central,
                               share, J);
         const double excess = excess_of(k, values, J);
