@@ -1,4 +1,6 @@
 import os
+import signal
+import threading
 from pathlib import Path
 
 import matplotlib
@@ -27,6 +29,29 @@ def data_folder():
     if not Path(folder := os.environ.get("KALMANAC_DATA", "")).is_dir() or not folder:
         pytest.skip("KALMANAC_DATA does not name the folder of public measurements")
     return Path(folder)
+
+
+@pytest.fixture
+def ctrl_c():
+    """Gives a function that presses Ctrl-C after some seconds."""
+    # A shell starts a background job with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    key = threading.Timer(0, os.kill, (os.getpid(), signal.SIGINT))
+
+    def press_after(seconds):
+        key.interval = seconds
+        key.start()
+
+    yield press_after
+    key.cancel()
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture
+def unsanitized():
+    """For a long statistical test, whose code shorter tests also run."""
+    if "KALMANAC_SANITIZED" in os.environ:
+        pytest.skip("it takes many minutes under a sanitizer")
 
 
 @pytest.fixture(autouse=True)

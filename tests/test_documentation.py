@@ -136,6 +136,7 @@ def test_cumene(run_example):
     )
 
 
+@pytest.mark.usefixtures("unsanitized")
 def test_mma_reactor(run_example):
     printed = run_example("mma_reactor.py")
     *fixed, as_printed, repaired, _, innovation = numbers(r"RMSE of g (\S+)", printed)

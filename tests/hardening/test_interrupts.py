@@ -1,9 +1,5 @@
 """Ctrl-C stops every long call. Most of these would otherwise run for hours."""
 
-import os
-import signal
-import threading
-
 import numpy as np
 import pytest
 
@@ -125,12 +121,8 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_ctrl_c_stops_it(name):
+def test_ctrl_c_stops_it(name, ctrl_c):
     function, *arguments = CALLS[name]()
-    key = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
-    key.start()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            function(*arguments)
-    finally:
-        key.cancel()
+    ctrl_c(0.2)
+    with pytest.raises(KeyboardInterrupt):
+        function(*arguments)

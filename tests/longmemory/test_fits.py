@@ -213,6 +213,7 @@ def test_order_selection(method):
     close(found.ar, [0.9, -0.6], 0.07)
 
 
+@pytest.mark.usefixtures("unsanitized")
 def test_the_order_of_the_thesis():
     poles = np.array([0.97, 0.9, 0.8, 0.7]) * np.exp(1j * np.array([0.2, 0.8, 1.6, 2.6]))
     zeros = 0.8 * np.exp(1j * np.array([0.5, 2.1]))

@@ -322,6 +322,7 @@ def test_numerical_failures():
         net.step(None, 1e200)
 
 
+@pytest.mark.usefixtures("unsanitized")
 def test_cascaded_tanks(data_folder):
     table = np.genfromtxt(data_folder / "cascaded_tanks.csv", delimiter=",", names=True)
     run = (

@@ -3,8 +3,6 @@
 import os
 import pickle
 import shutil
-import signal
-import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -163,11 +161,9 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("pooled", [False, True])
-def test_ctrl_c_stops_a_study_that_would_take_days(pooled):
+def test_ctrl_c_stops_a_study_that_would_take_days(pooled, ctrl_c):
     model = km.plants.lorenz63()
     filters = {"ekf": km.ExtendedKalmanFilter(model), "pf": km.ParticleFilter(model, 100)}
-    alarm = threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))
-    alarm.start()
+    ctrl_c(1)
     with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(2) as pool:
         km.monte_carlo(model, filters, 1000, 10**8, executor=pool if pooled else None)
-    alarm.join()
