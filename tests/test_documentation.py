@@ -166,6 +166,7 @@ def test_airlift_monitor(run_example):
     assert numbers(r"named in +(\d+)%", printed)[:5] == [100] * 5
 
 
+@pytest.mark.usefixtures("unsanitized")
 def test_penicillin_trainers(run_example):
     rows = dict(re.findall(r"^(\w+) +(\d\S+)", run_example("penicillin_trainers.py", 1, 600), re.M))
     assert len(rows) == 7

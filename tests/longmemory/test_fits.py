@@ -104,6 +104,7 @@ def test_the_published_figures(measured):
 @pytest.mark.parametrize(
     ("hurst", "bound"), [(0.2, 0.0151), (0.5, 0.0194), (0.7, 0.0203), (0.9, 0.0202)]
 )
+@pytest.mark.usefixtures("unsanitized")
 def test_efficiency_and_coverage(hurst, bound):
     found = lm.fit_fgn(lm.fgn(1024, hurst, 500, seed=1))
     lower, upper = found.interval()

@@ -43,6 +43,7 @@ def test_it_finds_a_dead_time():
     assert free_run_error(net, u[600:], y[600:]) < 0.05
 
 
+@pytest.mark.usefixtures("unsanitized")
 def test_an_integrating_plant_beyond_its_training_range():
     def log(rows, seed, bias):
         u = plant(rows, seed)[0] + bias
