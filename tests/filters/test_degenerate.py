@@ -75,7 +75,7 @@ def test_a_state_that_is_never_seen_stays_diffuse_and_harms_no_other(form):
 
 
 def test_diffuse_regression_on_large_nearly_equal_values(form):
-    # At 1e5, rounding moves the Joseph form's slope by up to 2 %.
+    # At 1e5, rounding moves the Joseph form's slope by up to 2.5 %.
     start, tolerance = (1e3, 1e-7) if form == "joseph" else (1e5, 1e-9)
     t = start + np.arange(30.0)
     y = 3 + 0.5 * (t - t[0]) + np.random.default_rng(0).standard_normal(30)

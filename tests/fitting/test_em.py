@@ -130,8 +130,8 @@ def test_stopping_short_warns():
 @pytest.mark.parametrize(
     ("model", "free", "message"),
     [
-        (unit_model(), ("B",), "free is ..B..; expected any of"),
-        (unit_model(P0="diffuse"), ("x0",), "free is ..x0..; expected any of"),
+        (unit_model(), ("B",), r"free is \['B'\]; expected any of"),
+        (unit_model(P0="diffuse"), ("x0",), r"free is \['x0'\]; expected any of"),
         (unit_model(), (), "nothing to estimate"),
         (unit_model(), {"Q": [1, 1]}, "has shape"),
         (unit_model(Q=0), ("Q",), "cannot leave zero"),
