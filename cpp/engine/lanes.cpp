@@ -39,7 +39,7 @@ void simulate(const ModelSpec& model, const SimulationJob& job) {
   kalmanac::simulate<Batch, kLargestFixedSize>(model, job);
 }
 
-bool run_schur(const SchurJob& job) { return kalmanac::run_schur<kBatchRegister>(job); }
+bool run_schur(const SchurJob& job) { return SchurRun<kBatchRegister>(job).run(); }
 
 void draw_rows(const NormalsJob& job) { kalmanac::draw_rows<Lanes>(job); }
 

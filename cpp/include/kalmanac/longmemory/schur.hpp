@@ -12,6 +12,7 @@
 #pragma once
 
 #include <algorithm>
+#include <vector>
 
 #include "kalmanac/longmemory/job.hpp"
 
@@ -29,117 +30,159 @@ class FlushSubnormals {
 #endif
 };
 
-// The last entry of `earlier`, and then all but the last of `later`.
+// Moves each entry up by one place. `carried` comes in at the start, and is left with the last.
 template <class Vector, int... I>
-KALMANAC_INLINE Vector shifted_in(Vector earlier, Vector later, std::integer_sequence<int, I...>) {
-#if defined(__clang__)
-  return __builtin_shufflevector(earlier, later, (sizeof...(I) - 1 + I)...);
-#else
-  using Indices = typename detail::Vector<std::int64_t, sizeof...(I)>::Aligned;
-  return __builtin_shuffle(earlier, later, Indices{(sizeof...(I) - 1 + I)...});
-#endif
+KALMANAC_INLINE Vector shifted(Vector entries, double& carried, std::integer_sequence<int, I...>) {
+  const Vector rotated{entries[(I + sizeof...(I) - 1) % sizeof...(I)]...};
+  const Vector first = std::exchange(carried, rotated[0]) - Vector{};
+  return Vector{(I == 0 ? first : rotated)[I]...};
 }
 
-// Takes each set of entries through all the steps while it is in registers, since one step alone is
-// limited by loads and stores. Several registers go side by side, to hide each other's latency.
-template <int W, int Steps>
-class SchurSweep {
-  using Register = typename Simd<double, W>::Value;
-  static constexpr int kAbreast = W == 8 ? 4 : 2;
+template <int Steps>
+struct SchurSteps {
+  double reflection[Steps], gain[Steps];
+};
+
+// The three generators, in blocks of four registers of W entries each. A block's entries are dealt
+// to its registers in turn, so moving the column down renames three of them and shuffles only one.
+template <int W>
+class Generators {
+  static constexpr int K = 4, kBlock = K * W;
+  using Pack = Simd<double, W, K>;
 
  public:
-  double reflection[Steps], gain[Steps];
+  enum Row { column, excess, residual };
 
-  [[gnu::noinline]] void apply(double* column, double* excess, double* residual,
-                               Index count) const {
-    const SchurSweep steps = *this;
-    Register carried[Steps] = {};
-    Index i = 0;
-    for (; i + kAbreast * W <= count; i += kAbreast * W)
-      steps.advance<kAbreast>(column + i, excess + i, residual + i, carried);
-    for (; i + W <= count; i += W) steps.advance<1>(column + i, excess + i, residual + i, carried);
-    if (i == count) return;
-    double rest[3][W] = {}, *rows[] = {column + i, excess + i, residual + i};
-    for (int k = 0; k < 3; ++k) std::copy_n(rows[k], count - i, rest[k]);
-    steps.advance<1>(rest[0], rest[1], rest[2], carried);
-    for (int k = 0; k < 3; ++k) std::copy_n(rest[k], count - i, rows[k]);
+  Generators(double* its_column, double* its_excess, double* its_residual, Index count)
+      : rows_{its_column, its_excess, its_residual},
+        count_(count),
+        packs_(static_cast<std::size_t>(3 * ((count + kBlock - 1) / kBlock))) {
+    each_entry([](double& dealt, const double& given) { dealt = given; });
+  }
+
+  void write_back() {
+    each_entry([](const double& dealt, double& given) { given = dealt; });
+  }
+
+  double& at(int row, Index i) {
+    const auto place = static_cast<std::size_t>(i);
+    return reinterpret_cast<double*>(
+        &packs_[place / kBlock * 3 + row])[place % K * W + place % kBlock / K];
+  }
+
+  // Takes each block that has an entry from `first` to `last` through all the steps while it is in
+  // registers, since one step alone is limited by loads and stores. What lies before `first` moves
+  // down no faster than the steps use entries up, so it never reaches one that counts.
+  template <int Steps>
+  [[gnu::noinline]] void sweep(const SchurSteps<Steps>& steps, Index first, Index last) {
+    double carried[Steps] = {};
+    Pack* block = packs_.data() + first / kBlock * 3;
+    for (Index i = first / kBlock * kBlock; i < std::min(last, count_); i += kBlock, block += 3) {
+      Pack b = block[column], f = block[excess], r = block[residual];
+#pragma GCC unroll 8
+      for (int s = 0; s < Steps; ++s) {
+        r -= b * steps.gain[s];
+        const Pack turned = b - f * steps.reflection[s];
+        f -= b * steps.reflection[s];
+        b.part[0] = shifted(turned.part[K - 1], carried[s], std::make_integer_sequence<int, W>{});
+#pragma GCC unroll 4
+        for (int k = 1; k < K; ++k) b.part[k] = turned.part[k - 1];
+      }
+      block[column] = b;
+      block[excess] = f;
+      block[residual] = r;
+    }
   }
 
  private:
-  template <int K>
-  KALMANAC_INLINE void advance(double* column, double* excess, double* residual,
-                               Register* carried) const {
-    using Pack = Simd<double, W, K>;
-    Pack b = Pack::load(column), f = Pack::load(excess), r = Pack::load(residual);
-#pragma GCC unroll 8
-    for (int s = 0; s < Steps; ++s) {
-      const Pack turned = b - f * reflection[s];
-      r -= b * gain[s];
-      f -= b * reflection[s];
-#pragma GCC unroll 4
-      for (int k = 0; k < K; ++k) {
-        b.part[k] = shifted_in(carried[s], turned.part[k], std::make_integer_sequence<int, W>{});
-        carried[s] = turned.part[k];
-      }
+  template <class F>
+  void each_entry(F visit) {
+    for (const Row row : {column, excess, residual}) {
+      for (Index i = 0; i < count_; ++i) visit(at(row, i), rows_[row][i]);
     }
-    b.store(column);
-    f.store(excess);
-    r.store(residual);
   }
+
+  double* rows_[3];
+  Index count_;
+  std::vector<Pack> packs_;
 };
 
-// Steps k to k + Steps - 1, whose coefficients come from a copy of as many entries.
-template <int W, int Steps>
-bool take_schur_steps(const SchurJob& job, Index k) {
-  SchurSweep<W, Steps> sweep;
-  double b[Steps], f[Steps], r[Steps];
-  std::copy_n(job.column + k, Steps, b);
-  std::copy_n(job.excess + k, Steps, f);
-  std::copy_n(job.residual + k, Steps, r);
-#pragma GCC unroll 8
-  for (int s = 0; s < Steps; ++s) {
-    const double variance = job.variance[k + s] = b[0];
-    if (!(variance > kTiny<double>)) return false;
-    const double innovation = job.innovation[k + s] =
-        job.normals ? job.normals[k + s] * std::sqrt(variance) : r[s];
-    const double c = sweep.reflection[s] = job.reflection[k + s] = f[s] / variance;
-    const double gain = sweep.gain[s] = innovation / variance;
-    if (job.normals) job.innovation[k + s] -= r[s];
-#pragma GCC unroll 8
-    for (int i = 0; s + i < Steps; ++i) {
-      r[s + i] -= b[i] * gain;
-      f[s + i] -= c * std::exchange(b[i], b[i] - c * f[s + i]);
-    }
-  }
-  sweep.apply(job.column + k, job.excess + k, job.residual + k, job.count - k);
-  const Index terms = job.steps + 1;
-  for (double* row = job.transfer; row && row < job.transfer + 6 * terms; row += 3 * terms) {
-    sweep.apply(row, row + terms, row + 2 * terms, std::min((k + Steps) / W * W + W, terms));
-  }
-  return true;
-}
-
-// W is the width of a register. Returns false if a variance is not positive.
+// W is the width of a register.
 template <int W>
-bool run_schur(const SchurJob& job) {
-  constexpr int kSteps = 4;
-  [[maybe_unused]] const FlushSubnormals flush;
-  // The polynomials are what the steps do to an impulse in each generator.
-  if (job.transfer) job.transfer[0] = job.transfer[4 * (job.steps + 1)] = 1;
-  Index k = 0;
-  for (; !job.spread && k + kSteps <= job.steps; k += kSteps) {
-    if (!take_schur_steps<W, kSteps>(job, k)) return false;
+class SchurRun {
+  using Rows = Generators<W>;
+
+ public:
+  explicit SchurRun(const SchurJob& job)
+      : job_(job), rows_(job.column, job.excess, job.residual, job.count) {
+    if (!job.transfer) return;
+    // The polynomials are what the steps do to an impulse in each generator.
+    const Index terms = job.steps + 1;
+    job.transfer[0] = job.transfer[4 * terms] = 1;
+    for (double* row : {job.transfer, job.transfer + 3 * terms})
+      polynomials_.emplace_back(row, row + terms, row + 2 * terms, terms);
   }
-  for (; k < job.steps; ++k) {
-    const double precision = 1 / job.column[k];
-    double effect = 0;
-    for (Index i = k; job.spread && i < job.count; ++i) {
-      effect = job.cumulative ? effect + job.column[i] : job.column[i];
-      job.spread[i] += effect * effect * precision;
+
+  // Returns false if a variance is not positive.
+  bool run() {
+    constexpr int kSteps = 8;
+    [[maybe_unused]] const FlushSubnormals flush;
+    Index k = 0;
+    for (; !job_.spread && k + kSteps <= job_.steps; k += kSteps) {
+      if (!take<kSteps>(k)) return false;
     }
-    if (!take_schur_steps<W, 1>(job, k)) return false;
+    for (; k < job_.steps; ++k) {
+      if (job_.spread) add_spread(k);
+      if (!take<1>(k)) return false;
+    }
+    rows_.write_back();
+    for (Rows& polynomial : polynomials_) polynomial.write_back();
+    return true;
   }
-  return true;
-}
+
+ private:
+  // Steps k to k + Steps - 1, whose coefficients come from a copy of as many entries.
+  template <int Steps>
+  bool take(Index k) {
+    SchurSteps<Steps> steps;
+    double b[Steps], f[Steps], r[Steps];
+    for (int s = 0; s < Steps; ++s) {
+      b[s] = rows_.at(Rows::column, k + s);
+      f[s] = rows_.at(Rows::excess, k + s);
+      r[s] = rows_.at(Rows::residual, k + s);
+    }
+#pragma GCC unroll 8
+    for (int s = 0; s < Steps; ++s) {
+      const double variance = job_.variance[k + s] = b[0];
+      if (!(variance > kTiny<double>)) return false;
+      const double innovation = job_.innovation[k + s] =
+          job_.normals ? job_.normals[k + s] * std::sqrt(variance) : r[s];
+      const double c = steps.reflection[s] = job_.reflection[k + s] = f[s] / variance;
+      const double gain = steps.gain[s] = innovation / variance;
+      if (job_.normals) job_.innovation[k + s] -= r[s];
+#pragma GCC unroll 8
+      for (int i = 0; s + i < Steps; ++i) {
+        r[s + i] -= b[i] * gain;
+        f[s + i] -= c * std::exchange(b[i], b[i] - c * f[s + i]);
+      }
+    }
+    rows_.sweep(steps, k, job_.count);
+    for (Rows& polynomial : polynomials_) polynomial.sweep(steps, 0, k + Steps + 1);
+    return true;
+  }
+
+  void add_spread(Index k) {
+    const double precision = 1 / rows_.at(Rows::column, k);
+    double effect = 0;
+    for (Index i = k; i < job_.count; ++i) {
+      effect = (job_.cumulative ? effect : 0) + rows_.at(Rows::column, i);
+      job_.spread[i] += effect * effect * precision;
+    }
+  }
+
+  const SchurJob& job_;
+  Rows rows_;
+  std::vector<Rows> polynomials_;
+};
 
 }  // namespace kalmanac
