@@ -148,3 +148,22 @@ def test_results_do_not_depend_on_units(kind, form):
     smooth = kf.smooth(y[0] * z, u[0])
     close(smooth.mean / x, smoothed[0][0], 1e-7)
     close(smooth.cov / np.outer(x, x), smoothed[0][1], 1e-7)
+
+
+@pytest.mark.parametrize("n", [3, 4, 6, 13, 67])
+def test_zeros_that_differ_between_runs_and_steps(n, form, isa):
+    rng = np.random.default_rng(n)
+    runs, steps = 5, 4
+    kept = rng.random((runs, steps, n, n)) < 0.5 / n
+    F = rng.standard_normal(kept.shape) * (kept | np.eye(n, k=-1, dtype=bool))
+    noisy = np.arange(n) < rng.integers(0, n // 2 + 1, (runs, steps, 1))
+    Q = random_covariance(rng, n) * noisy[..., None] * noisy[..., None, :]
+    model = random_model(rng, n, 2, F=km.per_run(F), Q=km.per_run(Q))
+    y = rng.standard_normal((runs, steps, 2))
+    batch = km.KalmanFilter(model, form=form).filter(y)
+    for run in range(runs):
+        own = model.replace(F=F[run], Q=Q[run])
+        mean, cov = Joint(own, steps).filtered(y[run])
+        series = km.KalmanFilter(own, form=form).filter(y[run])
+        close([batch.mean[run], series.mean], [mean] * 2)
+        close([batch.cov[run], series.cov], [cov] * 2)

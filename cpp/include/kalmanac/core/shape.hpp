@@ -6,6 +6,7 @@
 // vectorised across states or across runs, and with one-entry packs it skips every structural zero.
 #pragma once
 
+#include "kalmanac/core/bundle.hpp"
 #include "kalmanac/core/scalar.hpp"
 
 namespace kalmanac {
@@ -37,7 +38,10 @@ class Shape {
   explicit constexpr Shape(int n = N) : n_(n), stride_(padded(n)) {}
 
   constexpr int n() const { return N == kDynamic ? n_ : N; }
-  constexpr int stride() const { return N != kDynamic ? padded(N) : Stride ? Stride : stride_; }
+  constexpr int stride() const {
+    if constexpr (N != kDynamic && Stride == kDynamic) return padded(N);
+    return Stride ? Stride : stride_;
+  }
   constexpr int matrix() const { return n() * stride(); }
 
   template <class Entry>
@@ -46,7 +50,7 @@ class Shape {
   }
 
   static Pack load(const T* at) {
-    if constexpr (W == 1) {
+    if constexpr (std::is_same_v<P, T>) {
       return *at;
     } else {
       return P::load(at);
@@ -54,7 +58,7 @@ class Shape {
   }
 
   static void store(T* at, const Pack& value) {
-    if constexpr (W == 1) {
+    if constexpr (std::is_same_v<P, T>) {
       *at = value;
     } else {
       value.store(at);
@@ -65,6 +69,31 @@ class Shape {
   template <class F>
   void packs(int first, F visit) const {
     for (int i = pack_of(first); i < stride(); i += W) visit(i);
+  }
+
+  // Like `packs`, in strips of up to four registers or lane entries. A long sum then has enough
+  // independent chains, and skips every register above `first`. Calls visit(strip, i), where
+  // `strip` is a Shape of this layout whose pack is the strip.
+  template <class F>
+  void strips(int first, F visit) const {
+    if constexpr (N == kDynamic && kLanes<T> > 1) {
+      strips_from<4>(first, visit);
+    } else if constexpr (N == kDynamic && W > 1 && (Stride == kDynamic || Stride > 8)) {
+      constexpr int kRegister = sizeof(typename P::Value) / sizeof(T);
+      strips_from<Stride ? Stride / kRegister : 4>(first / kRegister * kRegister, visit);
+    } else {
+      packs(first, [&](int i) { visit(*this, i); });
+    }
+  }
+
+  // The same, but the lanes of a fixed size are one strip too.
+  template <class F>
+  void bundles(int first, F visit) const {
+    if constexpr (N != kDynamic && kLanes<T> > 1) {
+      with_count(N - first, [&](auto count) { visit(strip_of<count()>(), N - count()); });
+    } else {
+      strips(first, visit);
+    }
   }
 
   // Calls visit(j) for each column. GCC would not unroll a triangular nest of lanes by itself.
@@ -104,8 +133,9 @@ class Shape {
   static auto add_up(int first, int last, F term) {
     auto even = term(first);
     int k = first + 1;
-    if constexpr (W > 1 && N != 1) {  // two chains halve the latency
-      if (k < last) {
+    // Two chains halve the latency, if there are registers to spare and the rows do not overlap.
+    if constexpr ((W > 1 || (kLanes<T> > 1 && N >= 4)) && N != 1 && sizeof(P) < 128) {
+      if (k + (W == 1 ? 3 : 0) < last) {
         auto odd = term(k);
         for (++k; k + 1 < last; k += 2) {
           even += term(k);
@@ -194,7 +224,39 @@ class Shape {
   }
 
  private:
+  template <class, int, class, int>
+  friend class Shape;
+
   static constexpr int W = kWidth;
+
+  constexpr Shape(int n, int its_stride) : n_(n), stride_(its_stride) {}
+
+  template <int K>
+  auto strip_of() const {
+    if constexpr (W == 1) {
+      return Shape<T, kDynamic, Bundle<T, K>, N>(n(), stride());
+    } else {
+      return Shape<T, kDynamic, Simd<T, sizeof(typename P::Value) / sizeof(T), K>, Stride>(
+          n(), stride());
+    }
+  }
+
+  // Strips of Most, and then one of what is left.
+  template <int Most, int K = Most, class F>
+  void strips_from(int i, F& visit) const {
+    const auto strip = strip_of<K>();
+    for (; i + strip.kWidth <= n_padded(); i += strip.kWidth) {
+      visit(strip, i);
+      if constexpr (K < Most || Stride != kDynamic) return;
+    }
+    if constexpr (K > 1) strips_from<Most, K - 1>(i, visit);
+  }
+
+  // n, in whole registers
+  constexpr int n_padded() const {
+    constexpr int kUnit = decltype(strip_of<1>())::kWidth;
+    return Stride ? Stride : (n() + kUnit - 1) / kUnit * kUnit;
+  }
 
   static constexpr int pack_of(int row) { return Stride == W ? 0 : row / W * W; }
 

@@ -5,6 +5,7 @@
 #include "kalmanac/core/status.hpp"
 #include "kalmanac/filters/belief.hpp"
 #include "kalmanac/filters/recursions.hpp"
+#include "kalmanac/forms/products.hpp"
 
 namespace kalmanac {
 
@@ -56,19 +57,39 @@ struct Transition {
   T* noise = nullptr;  // Q in the filter's form
   Index matrix_version = 0;
   Index noise_version = 0;
-  unsigned nonzero = ~0u;  // for a small F, bit j * n + k is clear if F_jk is known to be zero
+  std::uint64_t* nonzero = nullptr;  // in lanes, the rows of a KnownZeros
 
   const T* plant_noise = nullptr;  // if set, the rest of Q is the error of linearising
 
+  // Until this is called, no entry of F counts as zero.
   void find_zeros(int n, int stride) {
-    if (kLanes<T> == 1 || n * n > 32) return;
-    nonzero = 0;
-    for (int i = 0; i < n * n; ++i) nonzero |= unsigned{any(F[i % n * stride + i / n] != 0)} << i;
+    mark(n, [&](int i, int k) { return any(F[k * stride + i] != 0); });
+  }
+
+  auto zeros() const {
+    if constexpr (kLanes<T> > 1) {
+      return KnownZeros{nonzero};
+    } else {
+      return NoZeros{};
+    }
   }
 
   static Transition take(Memory<T>& memory, int n, int stride) {
-    return {memory.take(stride), memory.take(n * stride), memory.take(n * stride),
-            memory.take((n + 1) * stride)};
+    Transition step{memory.take(stride), memory.take(n * stride), memory.take(n * stride),
+                    memory.take((n + 1) * stride)};
+    if constexpr (kLanes<T> > 1) step.nonzero = memory.template take_as<std::uint64_t>(n);
+    step.mark(n, [](int, int) { return true; });
+    return step;
+  }
+
+ private:
+  template <class Test>
+  void mark(int n, Test counts) {
+    for (int i = 0; kLanes<T> > 1 && i < n; ++i) {
+      nonzero[i] = 0;
+      for (int k = 0; k < n && k < KnownZeros::kBits; ++k)
+        nonzero[i] |= std::uint64_t{counts(i, k)} << k;
+    }
   }
 };
 

@@ -71,11 +71,7 @@ void write_moments(S s, const T* __restrict head, T* __restrict mean, T* __restr
 
 template <class Form, class S, class T>
 void predict_step(S s, T* __restrict head, const Transition<T>& step, bool linear, T* work) {
-  if constexpr (!Form::kFactored && kLanes<T> > 1 && S::kSize != kDynamic) {
-    Form::propagate_sparse(s, s.column(head, 2), step.F, step.nonzero, step.noise);
-  } else {
-    Form::propagate(s, s.column(head, 2), step.F, step.noise, work);
-  }
+  Form::propagate(s, s.column(head, 2), step.F, step.noise, work, step.zeros());
   Scratch<S, 0, 1> next(s, work);
   s.packs(0, [&](int i) {
     s.store(next.get() + i, linear ? s.times(step.F, i, head) : s.load(step.mean + i));

@@ -4,6 +4,7 @@
 
 #include "kalmanac/core/ldl.hpp"
 #include "kalmanac/forms/form.hpp"
+#include "kalmanac/forms/products.hpp"
 
 namespace kalmanac {
 
@@ -47,7 +48,9 @@ struct FactoredForm {
   static const T* expand(S s, const T* __restrict cov, T* __restrict P) {
     for (int j = 0; j < s.n(); ++j) {
       const auto weight = [&](int k) { return weigh(s, cov, k, s.column(cov, k)[j]); };
-      s.packs(j, [&](int i) { s.store(s.column(P, j) + i, s.combine(cov, i, 0, j + 1, weight)); });
+      s.strips(j, [&](auto strip, int i) {
+        strip.store(s.column(P, j) + i, strip.combine(cov, i, 0, j + 1, weight));
+      });
     }
     return P;
   }
@@ -76,10 +79,10 @@ struct FactoredForm {
 
   // Thornton's weighted Gram-Schmidt: make the rows of [F L, Lq] orthogonal under the weights
   // (D, Dq). Row j of the triangular Lq ends at column j, and the eliminations keep it so.
-  template <class S, class T>
+  template <class S, class T, class Zeros = NoZeros>
   static void propagate(S s, T* __restrict cov, const T* __restrict F, const T* __restrict noise,
-                        T* work) {
-    const int n = s.n();
+                        T* work, [[maybe_unused]] Zeros zeros = {}) {
+    const int n = s.n(), noisy = noisy_columns(s, noise);
     Scratch<S, 2, 0> array_memory(s, work);
     Scratch<S, 0, 2> row_memory(s, work), weighted_memory(s, work);
     Scratch<S, 0, 1> weights_memory(s, work), products_memory(s, work), explained_memory(s, work);
@@ -87,42 +90,71 @@ struct FactoredForm {
     T *weights = weights_memory.get(), *products = products_memory.get();
     T* explained = explained_memory.get();  // the part of each variance already factored out
 
-    s.columns([&](int k) {
-      const auto entry = [&](int l) {
-        return S::kSize != kDynamic && l == k ? diagonal(s, cov, k) : s.column(cov, k)[l];
-      };
-      s.packs(0, [&](int i) { s.store(s.column(array, k) + i, s.combine(F, i, k, n, entry)); });
-    });
-    s.copy(noise, n, s.column(array, n));
+    const auto entry = [&](int k, int j) {
+      return S::kSize != kDynamic && k == j ? diagonal(s, cov, j) : s.column(cov, j)[k];
+    };
+    if constexpr (S::kSize == kDynamic) {
+      premultiply<true>(s, F, zeros, entry, array);
+    } else {  // unrolled, it saves more by the zeros of L
+      premultiply<true>(s, F, NoZeros{}, entry, array);
+    }
+    s.copy(noise, noisy, s.column(array, n));
     s.copy(s.column(cov, n), 1, weights);
     s.zero(explained, 1);
+    s.zero(products, 1);  // strips may stop short of the padding
 
-    for (int j = 0; j < n; ++j) {
-      const int columns = n + j + 1;
-      for (int k = 0; k < columns; ++k) {
-        row[k] = weighted[k] = s.column(array, k)[j];
-        if constexpr (Weighted) weighted[k] *= k < n ? weights[k] : s.column(noise, n)[k - n];
-      }
-      s.packs(j, [&](int i) {
-        s.store(products + i, s.combine(array, i, 0, columns, [&](int k) { return weighted[k]; }));
+    // One pass over the array takes row j - 1 out of the rows below it, and finds their products
+    // with row j. Row j - 1 has `earlier` columns, and `inverse` is that of its pivot.
+    T inverse{};
+    for (int j = 0, earlier = 0; j < n; ++j) {
+      const int columns = n + (j < noisy ? j + 1 : noisy);
+      const T own_share = j > 0 ? products[j] * inverse : T{};
+      const auto weigh_row = [&](int k, const T& weight) {
+        T value = s.column(array, k)[j];
+        if (j > 0 && k < earlier) {
+          const T above = s.column(array, k)[j - 1];
+          value -= own_share * above;
+          row[k] = above;
+        }
+        weighted[k] = Weighted ? value * weight : value;
+      };
+      for (int k = 0; k < n; ++k) weigh_row(k, weights[k]);
+      for (int k = n; k < columns; ++k) weigh_row(k, s.column(noise, n)[k - n]);
+      s.strips(j, [&](auto strip, int i) {
+        typename decltype(strip)::Pack share{};
+        if (j > 0) {
+          share = strip.load(products + i) * inverse;
+          strip.store(explained + i, strip.load(explained + i) + share * strip.load(products + i));
+        }
+        strip.store(products + i, strip.add_up(0, columns, [&](int k) {
+          auto entries = strip.load(s.column(array, k) + i);
+          if (k < earlier) strip.store(s.column(array, k) + i, entries = entries - share * row[k]);
+          return entries * weighted[k];
+        }));
       });
+      earlier = columns;
       // A row that is all rounding would put its noise into the columns of L at full size.
       const Mask<T> zero = products[j] - resolution<T>(true, 8) * explained[j] <= kTiny<T>;
       const T pivot = only_where(!zero, products[j]);
-      const T inverse = only_where(!zero, 1 / products[j]);
+      inverse = only_where(!zero, 1 / products[j]);
       const T root = Weighted ? splat<T>(1) : sqrt(pivot);
       if constexpr (Weighted) s.column(cov, n)[j] = pivot;
       s.packs(j, [&](int i) {
-        const auto share = s.load(products + i) * inverse;
-        s.store(s.column(cov, j) + i, s.triangular(i, j, root, share * root));
-        if (i + S::kWidth <= j + 1 || j + 1 == n) return;
-        s.store(explained + i, s.load(explained + i) + share * s.load(products + i));
-        for (int k = 0; k < columns; ++k) {
-          T* at = s.column(array, k) + i;
-          s.store(at, s.load(at) - share * row[k]);
-        }
+        s.store(s.column(cov, j) + i,
+                s.triangular(i, j, root, s.load(products + i) * inverse * root));
       });
     }
+  }
+
+  // How many columns of Lq come before those that have no variance in any lane.
+  template <class S, class T>
+  static int noisy_columns(S s, [[maybe_unused]] const T* noise) {
+    int count = s.n();
+    if constexpr (S::kSize == kDynamic) {
+      while (count > 0 && all(s.column(noise, Weighted ? s.n() : count - 1)[count - 1] == 0))
+        --count;
+    }
+    return count;
   }
 
   // projection = L'h, which reaches no further than h

@@ -4,7 +4,9 @@
 //   expand(s, cov, room)                 the lower triangle of P, written to `room` if need be
 //   root(s, cov, S, work)                write its Cholesky factor, to n + 1 columns
 //   variances(s, cov, out)               write its diagonal
-//   propagate(s, cov, F, noise, work)    P <- F P F' + Q, with Q held in the same form
+//   propagate(s, cov, F, noise, work, zeros)
+//                                        P <- F P F' + Q, with Q held in the same form; for the
+//                                        optional `zeros` of F, see products.hpp
 //   project(s, cov, h, reach, projection)
 //                                        h'Ph, leaving in `projection` what `absorb` needs
 //   absorb<MayBeExact>(s, cov, h, reach, projection, r, used, gain)

@@ -36,48 +36,19 @@ struct JosephForm {
   }
 
   // Reads the lower triangle of P alone, so asymmetry from rounding cannot build up.
-  template <class S, class T>
+  template <class S, class T, class Zeros = NoZeros>
   static void propagate(S s, T* __restrict cov, const T* __restrict F, const T* __restrict noise,
-                        T* work) {
+                        T* work, Zeros zeros = {}) {
     Scratch<S, 1, 0> product_memory(s, work);
     T* FP = product_memory.get();
-    for (int j = 0; j < s.n(); ++j) {
-      const auto entry = [&](int k) { return s.symmetric(cov, k, j); };
-      s.packs(0, [&](int i) { s.store(s.column(FP, j) + i, s.combine(F, i, 0, s.n(), entry)); });
-    }
-    for (int j = 0; j < s.n(); ++j) {
-      const auto entry = [&](int k) { return s.column(F, k)[j]; };
-      s.packs(s.symmetric_from(j), [&](int i) {
-        const auto q = s.load(s.column(noise, j) + i);
-        s.store(s.column(cov, j) + i, s.combine(FP, i, 0, s.n(), entry) + q);
+    premultiply<false>(s, F, zeros, [&](int k, int j) { return s.symmetric(cov, k, j); }, FP);
+    s.columns([&](int j) {
+      s.bundles(s.symmetric_from(j), [&](auto strip, int i) {
+        const auto column = [&](int k) { return strip.load(s.column(FP, k) + i); };
+        const auto q = strip.load(s.column(noise, j) + i);
+        strip.store(s.column(cov, j) + i, along_row(s, F, zeros, j, 0, column) + q);
       });
-    }
-  }
-
-  // The same sums in lanes, without the terms whose entry of F is zero in all of them. Bit
-  // j * n + k of `nonzero` stands for F_jk. A test costs far less than a column of lanes.
-  template <class S, class T>
-  static void propagate_sparse(S s, T* __restrict cov, const T* __restrict F, unsigned nonzero,
-                               const T* __restrict noise) {
-    constexpr int n = S::kSize;
-    T FP[n][n];
-    for (int j = 0; j < n; ++j) {
-      T row[n] = {};
-      for (int k = 0; k < n; ++k) {
-        if (!(nonzero >> (j * n + k) & 1)) continue;
-        for (int i = 0; i < n; ++i) row[i] += s.symmetric(cov, k, i) * s.column(F, k)[j];
-      }
-      for (int i = 0; i < n; ++i) FP[j][i] = row[i];
-    }
-    for (int j = 0; j < n; ++j) {
-      T column[n];
-      for (int i = j; i < n; ++i) column[i] = s.column(noise, j)[i];
-      for (int k = 0; k < n; ++k) {
-        if (!(nonzero >> (j * n + k) & 1)) continue;
-        for (int i = j; i < n; ++i) column[i] += FP[i][k] * s.column(F, k)[j];
-      }
-      for (int i = j; i < n; ++i) s.column(cov, j)[i] = column[i];
-    }
+    });
   }
 
   // projection = P h
