@@ -131,6 +131,16 @@ struct Simd {
                    *reinterpret_cast<const typename detail::Vector<E, W>::Unaligned*>(at + k * W));
   }
 
+  // For a value that is used twice, which GCC would otherwise load twice.
+  KALMANAC_INLINE static Simd load_once(const E* at) {
+    Simd value = load(at);
+#if defined(__AVX__)
+#pragma GCC unroll 4
+    for (int k = 0; k < K; ++k) asm("" : "+v"(value.part[k]));
+#endif
+    return value;
+  }
+
   KALMANAC_INLINE void store(E* at) const {
 #pragma GCC unroll 4
     for (int k = 0; k < K; ++k)

@@ -34,6 +34,10 @@ struct WeightKernels {
 // V is a Simd of kTile doubles.
 template <class V>
 struct TileKernels {
+  static constexpr int kWidth = sizeof(typename V::Value) / sizeof(double);
+  using Register = Simd<double, kWidth>;
+  using Panel = std::conditional_t<kWidth == 2, Simd<double, 2, 2>, Simd<double, kPanel>>;
+
   static void dots(int size, const double* columns, int count, const double* v, double* out) {
     for (int k = 0; k < count; ++k, columns += size) {
       V sum{};
@@ -56,20 +60,25 @@ struct TileKernels {
     for (int done = 0; done < size; done += kPanel) {
       const int j = backward ? size - kPanel - done : done, top = j / kTile * kTile;
       const double* P = matrix + panel_start(size, j);
-      V mirrored[kPanel] = {};  // the rows above the diagonal block, which are not stored
-      for (int i = top; i < size; i += kTile, P += kTile * kPanel) {
-        V sum = V::load(out + i);
-        const V along = i == top ? V{} : V::load(h + i);
+      Register mirrored[kPanel] = {};  // the rows above the diagonal block, which are not stored
+      const auto take_tile = [&](int i, bool mirrors) {
 #pragma GCC unroll 4
-        for (int c = 0; c < kPanel; ++c) {
-          const V entries = V::load(P + c * kTile);
-          sum += entries * h[j + c];
-          mirrored[c] += entries * along;
+        for (int r = 0; r < kTile; r += kWidth) {
+          Register sum = Register::load(out + i + r);
+#pragma GCC unroll 4
+          for (int c = 0; c < kPanel; ++c) {
+            const Register entries = Register::load_once(P + c * kTile + r);
+            sum += entries * h[j + c];
+            if (mirrors) mirrored[c] += entries * Register::load(h + i + r);
+          }
+          sum.store(out + i + r);
         }
-        sum.store(out + i);
-      }
-#pragma GCC unroll 4
-      for (int c = 0; c < kPanel; ++c) out[j + c] += horizontal_sum(mirrored[c]);
+        P += kTile * kPanel;
+      };
+      take_tile(top, false);
+      for (int i = top + kTile; i < size; i += kTile) take_tile(i, true);
+      const Panel totals = from_lanes<Panel>([&](int c) { return horizontal_sum(mirrored[c]); });
+      (Panel::load(out + j) + totals).store(out + j);
     }
   }
 
@@ -77,7 +86,7 @@ struct TileKernels {
     for (int j = 0; j < size; j += kPanel) {
       for (int i = j / kTile * kTile; i < size; i += kTile, P += kTile * kPanel) {
         V sum[kPanel] = {};
-#pragma GCC unroll 8
+#pragma GCC unroll 2
         for (int k = 0; k < kTile; ++k) {
           const V rows = V::load(A + k * size + i);
 #pragma GCC unroll 4
