@@ -1,12 +1,13 @@
 // First and second derivatives by finite differences, from points that stay inside bounds.
 //
-// Each variable has two offsets, a and b: on either side of it, or a and 2 a on one side. With the
-// centre they fix a parabola. A mixed derivative comes from the corners (a_i, a_j) and (b_i, b_j).
+// Each variable has a Parabola, with offsets a and b. A mixed derivative comes from the corners
+// (a_i, a_j) and (b_i, b_j).
 #pragma once
 
 #include <algorithm>
 
 #include "kalmanac/core/memory.hpp"
+#include "kalmanac/diff/parabola.hpp"
 
 namespace kalmanac {
 
@@ -38,8 +39,7 @@ class Differences {
         n_(n),
         lower_(lower),
         upper_(upper),
-        a_(memory.take(n)),
-        b_(memory.take(n)),
+        curves_(memory.take_as<Parabola<double>>(n)),
         axis_(memory.take(2 * n)),
         values_(memory.take(std::max(2 * n, kBatch) * most_outputs)),
         probes_(memory.take_as<Probe>(std::max(2 * n, kBatch))) {}
@@ -102,8 +102,8 @@ class Differences {
     for (int i = 0; i < f.outputs; ++i) {
       const double *at = values_ + i, centre = value[i];
       for (int j = 0; j < n_; ++j) {
-        if (a_[j] == 0) continue;
-        value[i] += bend(j, at[0] - centre, at[f.outputs] - centre) * a_[j] * a_[j] / 6;
+        if (a(j) == 0) continue;
+        value[i] += curves_[j].bend(at[0] - centre, at[f.outputs] - centre) * a(j) * a(j) / 6;
         at += 2 * f.outputs;
       }
     }
@@ -124,7 +124,7 @@ class Differences {
     for (int i = 0; i < rows; ++i) {
       for (int j = 0, k = i * n_; j < n_; ++j, ++k) {
         // The errors go as h^2 and h^4, unless the stencil is one-sided.
-        const bool centred = a_[j] * b_[j] < 0 && (!weights || a_[i] * b_[i] < 0);
+        const bool centred = a(j) * b(j) < 0 && (!weights || a(i) * b(i) < 0);
         const double first = centred || !weights ? 4 : 2, second = centred ? 16 : 2 * first;
         const double coarse = work[size + k] + (work[size + k] - work[k]) / (first - 1);
         const double fine =
@@ -133,7 +133,7 @@ class Differences {
         const double slope = abs(weights ? steepest_ : result[k] * x[j]);
         const double rounding = kEpsilon<double> * (abs(value[weights ? 0 : i]) + slope);
         error[k] = abs(result[k] - fine) +
-                   (centred ? 4 : 32) * rounding / abs(a_[j] * (weights ? a_[i] / 2 : 1));
+                   (centred ? 4 : 32) * rounding / abs(a(j) * (weights ? a(i) / 2 : 1));
       }
     }
   }
@@ -141,32 +141,25 @@ class Differences {
  private:
   static Probe along(int j, double x_j) { return {j, j, x_j, x_j}; }
 
-  // The sides are chosen for the whole step, which is then shortened. Offsets are exact in x.
   void choose_offsets(const double* x, Stencil stencil, double step_share, double shortening) {
     for (int j = 0; j < n_; ++j) {
-      const double above = upper_[j] - x[j], below = x[j] - lower_[j];
-      const double whole = std::min(step_share * scale[j], (above + below) / 4.5);
-      const bool centred = stencil != Stencil::forward && whole < above && whole < below;
-      const double step = (centred || 2.1 * whole < above ? whole : -whole) * shortening;
-      a_[j] = (x[j] + step) - x[j];
-      b_[j] = (x[j] + (centred ? -a_[j] : 2 * a_[j])) - x[j];
+      curves_[j] = Parabola<double>::around(x[j], step_share * scale[j], lower_[j], upper_[j],
+                                            stencil == Stencil::forward, shortening);
     }
   }
+
+  double a(int j) const { return curves_[j].a; }
+  double b(int j) const { return curves_[j].b; }
 
   // Evaluates one or two points for each variable that can move.
   void probe_axes(VectorFunction& f, const double* x, int each) {
     int count = 0;
     for (int j = 0; j < n_; ++j) {
-      if (a_[j] == 0) continue;
-      probes_[count++] = along(j, x[j] + a_[j]);
-      if (each == 2) probes_[count++] = along(j, x[j] + b_[j]);
+      if (a(j) == 0) continue;
+      probes_[count++] = along(j, x[j] + a(j));
+      if (each == 2) probes_[count++] = along(j, x[j] + b(j));
     }
     f.evaluate(x, probes_, count, values_);
-  }
-
-  // The parabola's second derivative, from its rises at a and b.
-  double bend(int j, double at_a, double at_b) const {
-    return 2 * (at_a / a_[j] - at_b / b_[j]) / (a_[j] - b_[j]);
   }
 
   void first_derivatives(VectorFunction& f, const double* x, const double* value, Stencil stencil,
@@ -175,14 +168,14 @@ class Differences {
     probe_axes(f, x, each);
     const double* at = values_;
     for (int j = 0; j < n_; ++j) {
+      const double weight_a = curves_[j].weight_a(), weight_b = curves_[j].weight_b();
       for (int i = 0; i < m; ++i) {
-        double& slope = J[i * n_ + j] = not_a_number<double>();
-        if (a_[j] == 0) continue;
-        slope = (at[i] - value[i]) / a_[j];
-        if (each == 2)
-          slope -= (slope - (at[m + i] - value[i]) / b_[j]) * (a_[j] / (a_[j] - b_[j]));
+        J[i * n_ + j] = a(j) == 0 ? not_a_number<double>()
+                        : each == 1
+                            ? (at[i] - value[i]) / a(j)
+                            : weight_a * (at[i] - value[i]) + weight_b * (at[m + i] - value[i]);
       }
-      at += a_[j] == 0 ? 0 : each * m;
+      at += a(j) == 0 ? 0 : each * m;
     }
   }
 
@@ -198,10 +191,10 @@ class Differences {
     probe_axes(f, x, 2);
     steepest_ = 0;
     for (int j = 0; j < n_; ++j) {
-      if (a_[j] == 0) continue;
+      if (a(j) == 0) continue;
       for (int k : {0, 1}) axis_[2 * j + k] = rise();
-      H[j * n_ + j] = bend(j, axis_[2 * j], axis_[2 * j + 1]);
-      steepest_ += abs(axis_[2 * j] / a_[j] * x[j]);
+      H[j * n_ + j] = curves_[j].bend(axis_[2 * j], axis_[2 * j + 1]);
+      steepest_ += abs(axis_[2 * j] / a(j) * x[j]);
     }
     const bool both = stencil != Stencil::forward;
     int count = 0;
@@ -210,18 +203,18 @@ class Differences {
       at = values_;
       for (int k = 0; k < count; k += both ? 2 : 1) {
         const int i = probes_[k].i, j = probes_[k].j;
-        double mixed = (rise() - axis_[2 * i] - axis_[2 * j]) / (a_[i] * a_[j]);
+        double mixed = (rise() - axis_[2 * i] - axis_[2 * j]) / (a(i) * a(j));
         if (both)
-          mixed = (mixed + (rise() - axis_[2 * i + 1] - axis_[2 * j + 1]) / (b_[i] * b_[j])) / 2;
+          mixed = (mixed + (rise() - axis_[2 * i + 1] - axis_[2 * j + 1]) / (b(i) * b(j))) / 2;
         H[i * n_ + j] = H[j * n_ + i] = mixed;
       }
       count = 0;
     };
     for (int i = 1; i < n_; ++i) {
-      for (int j = 0; j < i && a_[i] != 0; ++j) {
-        if (a_[j] == 0) continue;
-        probes_[count++] = {i, j, x[i] + a_[i], x[j] + a_[j]};
-        if (both) probes_[count++] = {i, j, x[i] + b_[i], x[j] + b_[j]};
+      for (int j = 0; j < i && a(i) != 0; ++j) {
+        if (a(j) == 0) continue;
+        probes_[count++] = {i, j, x[i] + a(i), x[j] + a(j)};
+        if (both) probes_[count++] = {i, j, x[i] + b(i), x[j] + b(j)};
         if (count == kBatch) flush();
       }
     }
@@ -232,7 +225,8 @@ class Differences {
 
   int n_;
   const double *lower_, *upper_;
-  double *a_, *b_, *axis_, *values_;
+  Parabola<double>* curves_;
+  double *axis_, *values_;
   Probe* probes_;
   double steepest_ = 0;  // sum |x_j df/dx_j|, which is how much the rounding of x moves f
 };

@@ -1,7 +1,8 @@
-// A Jacobian by central differences, whose stencil stays inside bounds.
+// A filter's Jacobian by central differences, in any scalar type, with each lane at its own point.
 #pragma once
 
 #include "kalmanac/core/memory.hpp"
+#include "kalmanac/diff/parabola.hpp"
 
 namespace kalmanac {
 
@@ -28,20 +29,17 @@ class CentralDifferences {
     copy(x, n_, point_);
     for (int j = 0; j < n_; ++j) {
       const T size = max(abs(x[j]), scale[j]);
-      T step = std::cbrt(kEpsilon<T>) * select(size > kTiny<T> / kEpsilon<T>, size, splat<T>(1));
-      T ahead = step, behind = -step;
-      if (lower_) {  // near a bound, both points go to the other side
-        const T quarter = splat<T>((upper_[j] - lower_[j]) / 4);
-        step = select(step > quarter, quarter, step);
-        const Mask<T> low =
-            x[j] - step<splat<T>(lower_[j]), high = x[j] + step> splat<T>(upper_[j]);
-        ahead = select(high, -2 * step, step);
-        behind = select(low, 2 * step, -step);
-      }
-      const T a = probe(evaluate, x, j, ahead, first_), b = probe(evaluate, x, j, behind, second_);
+      const T step =
+          std::cbrt(kEpsilon<T>) * select(size > kTiny<T> / kEpsilon<T>, size, splat<T>(1));
+      const auto curve =
+          Parabola<T>::around(x[j], step, lower_ ? splat<T>(lower_[j]) : -infinity<T>(),
+                              upper_ ? splat<T>(upper_[j]) : infinity<T>());
+      point_[j] = x[j] + curve.a;
+      evaluate(point_, first_);
+      point_[j] = x[j] + curve.b;
+      evaluate(point_, second_);
       point_[j] = x[j];
-      // The slope at x of the parabola through the three points.
-      const T first_weight = b / (b - a) / a, second_weight = a / (a - b) / b;
+      const T first_weight = curve.weight_a(), second_weight = curve.weight_b();
       for (int i = 0; i < outputs_; ++i) {
         J[i * output_step + j * input_step] =
             first_weight * (first_[i] - value[i]) + second_weight * (second_[i] - value[i]);
@@ -50,14 +48,6 @@ class CentralDifferences {
   }
 
  private:
-  // Returns the step that was really taken, once x + step has been rounded.
-  template <class Evaluate>
-  T probe(Evaluate& evaluate, const T* x, int j, const T& step, T* out) {
-    point_[j] = x[j] + step;
-    evaluate(point_, out);
-    return point_[j] - x[j];
-  }
-
   int n_, outputs_;
   const double *lower_, *upper_;
   T *point_, *first_, *second_;
