@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "kalmanac/drivers/archive.hpp"
+#include "kalmanac/drivers/clock.hpp"
 #include "kalmanac/filters/moments.hpp"
 #include "kalmanac/filters/recursions.hpp"
 
@@ -26,6 +27,8 @@ struct LastUpdate {
 // The Core is the filter itself: see GaussianCore. The specs must outlive the stream.
 template <class Core>
 class FilterStream final : public Stream {
+  using Call = StreamClock::Call;
+
  public:
   FilterStream(const ModelSpec& model, const FilterSpec& spec, int lag)
       : model_(model), core_(model, spec, lag), u_(static_cast<std::size_t>(model.inputs)) {
@@ -35,7 +38,8 @@ class FilterStream final : public Stream {
   Status step(const double* y, const double* u, double t) override {
     const bool stamped = !is_nan(t), advances = clock_.measured;
     const double dt = stamped ? t - clock_.t : model_.dt;
-    Status status = check_update(y, model_.measurements, u, clock_.sample + advances, true);
+    Status status =
+        check_update(Call::step, y, model_.measurements, u, clock_.sample + advances, true);
     if (status == Status::ok) status = advances ? check_predict(nullptr, dt) : check_stamp(t);
     if (status != Status::ok) return status;
     const Sample<double> from{clock_.sample, u_.data(), clock_.t, dt, false, y};
@@ -50,10 +54,8 @@ class FilterStream final : public Stream {
       if (core_.status() != Status::ok) return core_.undo();
     }
     clock_.sample = at.step;
-    clock_.t = at.t;
     clock_.anchored = true;
-    clock_.has_input = false;
-    return commit(u, true);
+    return commit(Call::step, u, at.t);
   }
 
   Status predict(const double* u, double dt) override {
@@ -63,25 +65,28 @@ class FilterStream final : public Stream {
     core_.predict({clock_.sample, u ? u : u_.data(), clock_.t, dt});
     if (core_.status() != Status::ok) return core_.undo();
     ++clock_.sample;
-    clock_.t += dt;
     clock_.interval = dt;
-    return commit(u, false);
+    return commit(Call::predict, u, clock_.t + dt);
   }
 
   Status update(const double* y, const double* u, const SensorSpec* sensor) override {
     const int size = sensor ? sensor->size : model_.measurements;
     const double* input = u || !clock_.has_input ? u : u_.data();
-    const Status status = check_update(y, size, input, clock_.sample, !sensor || !sensor->H);
+    const Status status =
+        check_update(Call::update, y, size, u, clock_.sample, !sensor || !sensor->H);
     if (status != Status::ok) return status;
     core_.remember();
     core_.update(y, {clock_.sample, input, clock_.t}, sensor);
-    return core_.status() == Status::ok ? commit(u, true) : core_.undo();
+    return core_.status() == Status::ok ? commit(Call::update, u, clock_.t) : core_.undo();
   }
 
   void resume(const Positions<const double, const Index>& start, FormId form) override {
     core_.resume(start, form);
     u_.assign(start.u, start.u + model_.inputs);
-    clock_ = {*start.step, *start.t, 0, true, true, !u_.empty() && !is_nan(u_[0])};
+    clock_ = {};
+    clock_.commit(Call::step, !u_.empty() && !is_nan(u_[0]), *start.t);
+    clock_.sample = *start.step;
+    clock_.anchored = true;
     if (!clock_.has_input) std::fill(u_.begin(), u_.end(), 0.0);
   }
 
@@ -118,31 +123,27 @@ class FilterStream final : public Stream {
   }
 
  private:
-  struct Clock {
+  struct StampedClock : StreamClock {
     Index sample = 0;
-    double t = 0;
     double interval = 0;    // of the last explicit prediction
-    bool measured = false;  // whether the next `step` predicts first
     bool anchored = false;  // whether a `step` has fixed the origin of t
-    bool has_input = false;
   };
 
-  Status check_update(const double* y, int size, const double* u, Index sample, bool own_matrix) {
+  Status check_update(Call call, const double* y, int size, const double* u, Index sample,
+                      bool own_matrix) {
     failed_sample_ = sample;
     for (int j = 0; j < size; ++j) {
       if (abs(y[j]) == infinity<double>()) return Status::infinite_measurement;
     }
     if (!own_matrix) return Status::ok;
-    if (model_.observation_uses_input && !u) return Status::input_needed;
-    return sample < model_.samples ? Status::ok : Status::out_of_matrices;
+    const Status status = clock_.check_update(model_, call, u != nullptr);
+    return status != Status::ok || sample < model_.samples ? status : Status::out_of_matrices;
   }
 
   Status check_predict(const double* u, double dt) {
     failed_sample_ = clock_.sample + 1;
-    if (model_.transition_uses_input && !u && !clock_.has_input) return Status::input_needed;
-    if (!is_finite(dt)) return Status::interval_needed;
-    if (dt < 0) return Status::time_reversed;
-    return failed_sample_ < model_.reach ? Status::ok : Status::out_of_matrices;
+    const Status status = clock_.check_predict(model_, u != nullptr, dt);
+    return status != Status::ok || failed_sample_ < model_.reach ? status : Status::out_of_matrices;
   }
 
   // A `step` straight after `predict` does not move, so its stamp must be where that arrived.
@@ -152,13 +153,10 @@ class FilterStream final : public Stream {
     return abs(t - clock_.t) <= slack ? Status::ok : Status::time_mismatch;
   }
 
-  Status commit(const double* u, bool measured) {
-    if (u) {
-      copy(u, model_.inputs, u_.data());
-      clock_.has_input = true;
-    }
-    clock_.measured = measured;
-    if (measured) {
+  Status commit(Call call, const double* u, double t) {
+    if (u) copy(u, model_.inputs, u_.data());
+    clock_.commit(call, u != nullptr, t);
+    if (clock_.measured) {
       core_.describe(last_);
       rejections_ += last_.rejected;
     }
@@ -168,7 +166,7 @@ class FilterStream final : public Stream {
   const ModelSpec& model_;
   Core core_;
   std::vector<double> u_;
-  Clock clock_;
+  StampedClock clock_;
   LastUpdate last_;
   Index rejections_ = 0, failed_sample_ = 0;
 };

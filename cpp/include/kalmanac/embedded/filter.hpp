@@ -1,6 +1,7 @@
 // A streaming filter of fixed size, in float or double, with no heap, exceptions or RTTI.
 #pragma once
 
+#include "kalmanac/drivers/clock.hpp"
 #include "kalmanac/embedded/direct_step.hpp"
 #include "kalmanac/forms/joseph.hpp"
 #include "kalmanac/models/continuous.hpp"
@@ -91,6 +92,7 @@ class Filter {
   static constexpr T kUsual = std::numeric_limits<T>::quiet_NaN();
   using Form = typename Model::Form;
   using S = ShapeFor<T, n>;
+  using Call = StreamClock::Call;
 
  public:
   Filter()
@@ -109,43 +111,47 @@ class Filter {
   void reset() {
     filter_.begin({});
     channel_.clear();
-    t_ = 0;
-    measured_ = has_input_ = channel_.rejected = false;
+    channel_.rejected = false;
+    clock_ = {};
   }
 
   // Predicts over dt with the previous row's u, unless this is the first call or follows `predict`.
   // Then updates with y, and keeps u.
   Status step(const T* y, const T* u = nullptr, T dt = kUsual) {
     if (is_nan(dt)) dt = static_cast<T>(kSpecs.model.dt);
-    Status status = check_input(u, kSpecs.model.observation_uses_input && !u);
-    if (status == Status::ok && measured_) status = check_predict(nullptr, dt);
+    if (!is_usable(u)) return Status::input_needed;
+    const bool advances = clock_.measured;
+    Status status = clock_.check_update(kSpecs.model, Call::step, u != nullptr);
+    if (status == Status::ok && advances) status = clock_.check_predict(kSpecs.model, false, dt);
     if (status != Status::ok) return status;
-    const double t = measured_ ? later(dt) : t_;
-    if (!measured_ || !step_directly(y, dt)) {
+    const double t = advances ? later(dt) : clock_.t;
+    if (!advances || !step_directly(y, dt)) {
       remember();
-      if (measured_) filter_.predict([&] { return sample(u_, t_, dt); });
+      if (advances) filter_.predict([&] { return sample(u_, clock_.t, dt); });
       if (all(filter_.health.live())) filter_.update(y, [&] { return sample(u, t, 0); }, channel_);
       if (!all(filter_.health.live())) return undo();
     }
-    has_input_ = false;
-    return commit(u, t, true);
+    return commit(Call::step, u, t);
   }
 
   Status predict(const T* u = nullptr, T dt = kUsual) {
     if (!kSpecs.model.uses_time && !is_nan(dt)) return Status::time_mismatch;
     if (is_nan(dt)) dt = static_cast<T>(kSpecs.model.dt);
-    if (const Status status = check_predict(u, dt); status != Status::ok) return status;
+    if (!is_usable(u)) return Status::input_needed;
+    const Status status = clock_.check_predict(kSpecs.model, u != nullptr, dt);
+    if (status != Status::ok) return status;
     remember();
-    filter_.predict([&] { return sample(u ? u : u_, t_, dt); });
-    return all(filter_.health.live()) ? commit(u, later(dt), false) : undo();
+    filter_.predict([&] { return sample(u ? u : u_, clock_.t, dt); });
+    return all(filter_.health.live()) ? commit(Call::predict, u, later(dt)) : undo();
   }
 
   Status update(const T* y, const T* u = nullptr) {
-    const Status status = check_input(u, kSpecs.model.observation_uses_input && !u && !has_input_);
+    if (!is_usable(u)) return Status::input_needed;
+    const Status status = clock_.check_update(kSpecs.model, Call::update, u != nullptr);
     if (status != Status::ok) return status;
     remember();
-    filter_.update(y, [&] { return sample(u ? u : u_, t_, 0); }, channel_);
-    return all(filter_.health.live()) ? commit(u, t_, true) : undo();
+    filter_.update(y, [&] { return sample(u ? u : u_, clock_.t, 0); }, channel_);
+    return all(filter_.health.live()) ? commit(Call::update, u, clock_.t) : undo();
   }
 
   const T* mean() const { return filter_.belief.mean(); }
@@ -168,18 +174,14 @@ class Filter {
     return {0, u, kSpecs.model.uses_time ? static_cast<T>(t) : 0, dt};
   }
 
-  // In double, since a float clock would soon stop advancing.
-  double later(T dt) const { return kSpecs.model.uses_time ? t_ + static_cast<double>(dt) : 0; }
-
-  static Status check_input(const T* u, bool lacking) {
-    for (int i = 0; u && i < Model::kInputs; ++i) lacking |= !is_finite(u[i]);
-    return lacking ? Status::input_needed : Status::ok;
+  double later(T dt) const {
+    return kSpecs.model.uses_time ? clock_.t + static_cast<double>(dt) : 0;
   }
 
-  Status check_predict(const T* u, T dt) const {
-    if (!is_finite(dt)) return Status::interval_needed;
-    if (dt < 0) return Status::time_reversed;
-    return check_input(u, kSpecs.model.transition_uses_input && !u && !has_input_);
+  static bool is_usable(const T* u) {
+    bool finite = true;
+    for (int i = 0; u && i < Model::kInputs; ++i) finite &= is_finite(u[i]);
+    return finite;
   }
 
   // Returns false, having changed nothing, if the general one is needed.
@@ -218,7 +220,7 @@ class Filter {
 
   [[gnu::noinline]] const Transition<T>& transition(T dt) {
     Moments<T>& moments = parts_.moments;
-    return moments.transition(filter_.belief, sample(u_, t_, dt), filter_.health);
+    return moments.transition(filter_.belief, sample(u_, clock_.t, dt), filter_.health);
   }
 
   void remember() {
@@ -237,13 +239,9 @@ class Filter {
     return filter_.health.status();
   }
 
-  Status commit(const T* u, double t, bool measured) {
-    if (u && Model::kInputs > 0) {
-      copy(u, Model::kInputs, u_);
-      has_input_ = true;
-    }
-    t_ = t;
-    measured_ = measured;
+  Status commit(Call call, const T* u, double t) {
+    if (u && Model::kInputs > 0) copy(u, Model::kInputs, u_);
+    clock_.commit(call, u != nullptr, t);
     return Status::ok;
   }
 
@@ -258,8 +256,7 @@ class Filter {
     bool rejected;
   } last_{};  // with `saved_`, what a failed call puts back
   T u_[Model::kInputs + 1] = {};
-  double t_ = 0;
-  bool measured_ = false, has_input_ = false;
+  StreamClock clock_;
 };
 
 // A function of typed arguments, as a ModelSpec holds it.
