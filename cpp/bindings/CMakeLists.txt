@@ -1,4 +1,4 @@
-set(filtering module.cpp models.cpp callbacks.cpp drivers.cpp stream.cpp studies.cpp)
+set(filtering module.cpp models.cpp polynomial.cpp callbacks.cpp drivers.cpp stream.cpp studies.cpp)
 set(fitting diff.cpp optimize.cpp identify.cpp fitting.cpp longmemory.cpp)
 set(networks neural.cpp control.cpp)
 pybind11_add_module(_core NO_EXTRAS ${filtering} ${fitting} ${networks})

@@ -101,7 +101,10 @@ void bind_state(py::class_<Stateful>& type) {
   });
 }
 
+PolynomialSpread spread_of(const py::dict& parts, Function code, py::list& owner);
+
 void bind_models(py::module_& module);
+void bind_polynomial(py::module_& module);
 void bind_drivers(py::module_& module);
 void bind_diff(py::module_& module);
 void bind_fitting(py::module_& module);

@@ -4,22 +4,6 @@
 namespace kalmanac::bindings {
 namespace {
 
-// The tables are arrays of int, with a row for each Factor or TermRange.
-PolynomialSpread spread_of(const py::dict& parts, Function code, py::list& owner) {
-  if (!has(parts, "degrees")) return {code, {}};
-  auto* degrees = new std::vector<HermiteDegree>;
-  owner.append(
-      py::capsule(degrees, [](void* held) { delete static_cast<decltype(degrees)>(held); }));
-  for (const py::handle entry : parts["degrees"]) {
-    const auto degree = entry.cast<py::dict>();
-    const IndexList factors = indices_of(degree, "factors"), ranges = indices_of(degree, "ranges");
-    degrees->push_back({factors.count, reinterpret_cast<const Factor*>(factors.index), ranges.count,
-                        reinterpret_cast<const TermRange*>(ranges.index)});
-  }
-  const IndexList terms = indices_of(parts, "monomial");
-  return {{}, code, terms.count, terms.index, static_cast<int>(degrees->size()), degrees->data()};
-}
-
 // The parts of a model that is given by functions, compiled for one lane or for many.
 void add_functions(const py::dict& parts, ModelSpec& spec) {
   spec.parameters = parts["parameters"].cast<int>();

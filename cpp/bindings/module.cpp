@@ -29,6 +29,7 @@ PYBIND11_MODULE(_core, module) {
     return py::make_tuple(engine_in(engine).lanes, engine_in(engine).pack);
   });
   bind_models(module);
+  bind_polynomial(module);
   bind_drivers(module);
   bind_diff(module);
   bind_fitting(module);

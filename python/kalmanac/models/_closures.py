@@ -52,7 +52,8 @@ def close(graph: Graph, states: int, rule: str, with_spread: bool) -> Closure:
     coefficients, tables = _tabulate(terms, states, expansion.degree)
     monomials = sum(len(degree["factors"]) for degree in tables["degrees"])
     if (monomials + len(coefficients)) * (monomials + len(terms)) <= _MOST_UNROLLED_PRODUCTS:
-        return Closure(expansion.degree, value_and_slope, builder.finish(expansion.spread(terms)))
+        whole = builder.finish(expansion.spread(coefficients, tables))
+        return Closure(expansion.degree, value_and_slope, whole)
     return Closure(expansion.degree, value_and_slope, builder.finish(coefficients), tables)
 
 

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from .. import _core
 from ..core._size_limits import LARGEST_DEGREE, MOST_MONOMIALS
 from ._graph import Builder, Graph, GraphTooLargeError
 
@@ -135,27 +136,11 @@ class Expansion:
             results.append(result)
         return results
 
-    def spread(self, terms: list[Polynomial]) -> list[int]:
-        """The lower triangle, by columns, of the sum in `kalmanac::PolynomialLineariser`."""
-
-        @functools.cache
-        def permanent(a: Monomial, b: Monomial) -> int:
-            if a > b:
-                return permanent(b, a)
-            rows = ((self._covariance(a[0], j), permanent(a[1:], without(b, j))) for j in b)
-            return self._dot(rows) if a else self.builder.one
-
-        @functools.cache
-        def weighted(row: int, b: Monomial) -> int:
-            return self._dot(
-                (c, permanent(a, b)) for a, c in terms[row].items() if len(a) == len(b)
-            )
-
-        return [
-            self._dot((c, weighted(j, b)) for b, c in terms[i].items() if len(b) > 1)
-            for j in range(len(terms))
-            for i in range(j, len(terms))
-        ]
+    def spread(self, coefficients: list[int], tables: dict[str, Any]) -> list[int]:
+        """The lower triangle, by columns, of a `kalmanac::HermiteSum`."""
+        n = self.states
+        P = [self._covariance(i, j) for i in range(n) for j in range(n)]
+        return _core.trace_spread(self.builder.apply, tables, n, len(self.outputs), P, coefficients)
 
     def _dot(self, pairs: Iterable[tuple[int, int]]) -> int:
         total = self.builder.zero

@@ -1,22 +1,14 @@
-// The exact moments of a polynomial g of x ~ N(m, P).
+// The exact moments of a polynomial of x ~ N(m, P).
 //
-// In the Hermite polynomials H_a of x - m, one for each monomial a, g = sum(c_a H_a). The constant
-// term is the mean of g, and the linear ones are its mean slope. The rest are uncorrelated with x,
-// and with each other unless they have the same degree, so they are the spread:
-//
-//   spread = sum(c_a W_ab c_b'),   W_ab = E[H_a H_b] = the permanent of P's rows a and columns b.
-//
-// Compiled code gives the c_a that can differ from zero, or for a small polynomial the spread
-// itself.
+// Compiled code gives the mean and the mean slope. It also gives the coefficients of a HermiteSum,
+// or for a small polynomial the spread itself.
 #pragma once
 
-#include <algorithm>
-
+#include "kalmanac/models/hermite.hpp"
 #include "kalmanac/models/linearisers.hpp"
 
 namespace kalmanac {
 
-// S is a Shape of dynamic size, for its packs.
 template <class S, class T = typename S::Scalar>
 class PolynomialLineariser final : public Lineariser<T> {
  public:
@@ -25,110 +17,34 @@ class PolynomialLineariser final : public Lineariser<T> {
       : Lineariser<T>(Lineariser<T>::Needs::moments, mapping.function.spread.present()),
         n_(states),
         mapping_(mapping),
-        terms_(mapping.function.spread),
         call_(call),
-        coefficients_(memory.take(terms_.count)) {
-    int widest[2] = {};  // each degree needs only the one below it, so two tables take turns
-    for (int d = 0; d < terms_.degrees; ++d) {
-      widest[d % 2] = std::max(widest[d % 2], padded(terms_.degree[d].monomials));
-    }
-    for (int k : {0, 1}) products_[k] = memory.take(widest[k] * widest[k]);
-    weighted_ = memory.take(std::max(widest[0], widest[1]) * padded(mapping.outputs));
-    spread_ = memory.take(mapping.outputs * padded(mapping.outputs));
-  }
+        coefficients_(memory.take(mapping.function.spread.count)),
+        hermite_(states, mapping.outputs, mapping.function.spread, memory) {}
 
   void linearise(const T*, const T* moments, T* value, T* J, T* noise, int noise_stride) override {
     call_(mapping_.function.jacobian, moments, value, J, mapping_.stride);
     if (!noise || !this->spreads) return;
-    if (terms_.whole) {
-      call_(terms_.whole, moments, spread_);
-      const T* entry = spread_;
-      for (int j = 0; j < mapping_.outputs; ++j) {
-        for (int i = j; i < mapping_.outputs; ++i) add(*entry++, i, j, noise, noise_stride);
-      }
-    } else {
-      sum_terms(moments, noise, noise_stride);
+    const PolynomialSpread& terms = mapping_.function.spread;
+    const auto add = [=](const T& entry, int i, int j) {
+      noise[i * noise_stride + j] = noise[j * noise_stride + i] += entry;
+    };
+    if (!terms.whole) {
+      call_(terms.coefficients, moments, coefficients_);
+      return hermite_.sum(moments + n_, coefficients_, add);
+    }
+    call_(terms.whole, moments, hermite_.spread);
+    const T* entry = hermite_.spread;
+    for (int j = 0; j < mapping_.outputs; ++j) {
+      for (int i = j; i < mapping_.outputs; ++i) add(*entry++, i, j);
     }
   }
 
  private:
-  using Pack = typename S::Pack;
-  static constexpr int kPacks = 4, kBlock = kPacks * S::kWidth;
-
-  static int padded(int size) { return (size + kBlock - 1) / kBlock * kBlock; }
-
-  static void add(const T& entry, int i, int j, T* noise, int stride) {
-    noise[i * stride + j] = noise[j * stride + i] += entry;
-  }
-
-  [[gnu::noinline]] void sum_terms(const T* moments, T* noise, int noise_stride) {
-    call_(terms_.coefficients, moments, coefficients_);
-    const T *P = moments + n_, *below = P;
-    for (int d = 0, below_stride = n_; d < terms_.degrees; ++d) {
-      const HermiteDegree& degree = terms_.degree[d];
-      T* W = products_[d % 2];
-      if (d == 0) {
-        expand_permanents(degree, 2, P, P, n_, W);
-      } else {
-        expand_permanents(degree, d + 2, P, below, below_stride, W);
-      }
-      below = W;
-      below_stride = padded(degree.monomials);
-      weigh_and_transpose(degree, W, degree.monomials, weighted_);
-      weigh_and_transpose(degree, weighted_, degree.outputs, spread_);
-      for (int a = 0; a < degree.outputs; ++a) {
-        for (int b = a; b < degree.outputs; ++b) {
-          add(spread_[a * padded(degree.outputs) + b], degree.ranges[a].output,
-              degree.ranges[b].output, noise, noise_stride);
-        }
-      }
-    }
-  }
-
-  // Laplace's expansion along the first row.
-  KALMANAC_INLINE void expand_permanents(const HermiteDegree& degree, int order, const T* P,
-                                         const T* below, int below_stride, T* __restrict W) const {
-    const int stride = padded(degree.monomials);
-    for (int a = 0; a < degree.monomials; ++a) {
-      const Factor& first = degree.factors[a * order];
-      const T *row = P + first.state * n_, *minors = below + first.rest * below_stride;
-      const Factor* factor = degree.factors;
-      for (int b = 0; b <= a; ++b, factor += order) {
-        T sum = row[factor[0].state] * minors[factor[0].rest];
-        for (int k = 1; k < order; ++k) sum += row[factor[k].state] * minors[factor[k].rest];
-        W[a * stride + b] = W[b * stride + a] = sum;
-      }
-    }
-  }
-
-  // out = (C M)', for a matrix M that has a row of `columns` entries for each monomial.
-  void weigh_and_transpose(const HermiteDegree& degree, const T* __restrict M, int columns,
-                           T* __restrict out) const {
-    const int stride = padded(columns), out_stride = padded(degree.outputs);
-    for (int first = 0; first < columns; first += kBlock) {
-      for (int a = 0; a < degree.outputs; ++a) {
-        Pack sums[kPacks] = {};
-        for (int t = degree.ranges[a].first; t < degree.ranges[a].last; ++t) {
-          const T* row = M + terms_.monomial[t] * stride + first;
-#pragma GCC unroll 4
-          for (int k = 0; k < kPacks; ++k)
-            sums[k] += S::load(row + k * S::kWidth) * coefficients_[t];
-        }
-        T block[kBlock];
-#pragma GCC unroll 4
-        for (int k = 0; k < kPacks; ++k) S::store(block + k * S::kWidth, sums[k]);
-        for (int k = 0; k < std::min(kBlock, columns - first); ++k) {
-          out[(first + k) * out_stride + a] = block[k];
-        }
-      }
-    }
-  }
-
   int n_;
   Mapping mapping_;
-  PolynomialSpread terms_;
   FunctionCaller<T>& call_;
-  T *coefficients_, *products_[2], *weighted_, *spread_;
+  T* coefficients_;
+  HermiteSum<S> hermite_;
 };
 
 }  // namespace kalmanac

@@ -52,7 +52,7 @@ struct HermiteDegree {
   const TermRange* ranges;
 };
 
-// The terms of a polynomial from degree 2 up; see PolynomialLineariser.
+// The terms of a polynomial from degree 2 up; see HermiteSum.
 struct PolynomialSpread {
   Function whole;  // the lower triangle, by columns; if set, the rest is not
   Function coefficients;
