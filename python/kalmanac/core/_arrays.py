@@ -122,6 +122,8 @@ def as_threads(threads: Any) -> int:
 
 
 def as_number(name: str, value: Any) -> float:
+    if type(value) is float and math.isfinite(value):
+        return value
     array = as_finite(name, value)
     if array.ndim != 0:
         raise ValueError(f"{name} has shape {array.shape}; expected one number")

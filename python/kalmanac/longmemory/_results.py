@@ -31,8 +31,12 @@ def sample_autocorrelation(x: Floats, lags: int) -> Floats:
     """About zero, along the last axis, at lags 0 to `lags`."""
     from scipy import fft
 
-    size = fft.next_fast_len(x.shape[-1] + lags, real=True)
-    sums: Floats = fft.irfft(np.abs(fft.rfft(x, size)) ** 2, size)[..., : lags + 1]
+    sums: Floats
+    if x.ndim == 1 and lags < 32:  # so few products cost less than two transforms
+        sums = np.correlate(np.concatenate([x, np.zeros(lags)]), x)
+    else:
+        size = fft.next_fast_len(x.shape[-1] + lags, real=True)
+        sums = fft.irfft(np.abs(fft.rfft(x, size)) ** 2, size)[..., : lags + 1]
     return sums / sums[..., :1]
 
 
