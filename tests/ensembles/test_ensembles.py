@@ -135,3 +135,21 @@ def test_failures_are_named_and_lose_nothing(kind):
         kind(unit_model(P0="diffuse"))
     with pytest.raises(ValueError, match="at least 2"):
         kind(unit_model(), 1)
+
+
+@every_filter
+def test_members_far_from_zero_keep_a_finite_covariance(kind, isa):
+    model = km.LinearModel(F=np.eye(2), B=[1, 0], H=[1, 0], Q=1, R=1, P0=1)
+    near, far = kind(model, 13, seed=0), kind(model, 13, seed=0)  # 13 leaves some lanes empty
+    near.predict(u=[0.0])
+    far.predict(u=[1e300])
+    close(far.cov, np.diag([0, near.cov[1, 1]]))
+
+
+@every_filter
+def test_a_spread_too_wide_to_square_is_refused_and_undone(kind, isa):
+    ensemble = kind(km.LinearModel(F=1e170 * np.eye(2), H=[1, 0], Q=1, R=1, P0=1), 13)
+    before = ensemble.cov
+    with pytest.raises(km.NumericalError, match="covariance overflowed"):
+        ensemble.predict()
+    close(ensemble.cov, before)

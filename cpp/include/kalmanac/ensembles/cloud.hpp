@@ -62,6 +62,18 @@ class Cloud {
     angles_.wrap(out);
   }
 
+  // Whether `covariance` is safe: no point is further from the mean than twice the furthest is
+  // from the first.
+  bool spread_is_finite(const std::vector<T>& weights) const {
+    T squares{};
+    for (int i = 0; i < dimension_; ++i) {
+      const double first = get(0, i);
+      for (Index g = 0; g < static_cast<Index>(weights.size()); ++g)
+        squares += only_where(weights[g] > 0, square(2 * (group(g)[i] - first)));
+    }
+    return is_finite(horizontal_sum(squares));
+  }
+
   // out = scale * sum(weight (this - centre) (other - other_centre)'), row-major. `sums` is room
   // for as many entries.
   void covariance(const std::vector<T>& weights, const double* centre, Cloud& other,
@@ -72,6 +84,8 @@ class Cloud {
     for (Index g = 0; g < static_cast<Index>(weights.size()); ++g) {
       offsets(g, centre, a);
       other.offsets(g, other_centre, b);
+      // A point of no weight may be so far off that its square overflows.
+      for (int i = 0; i < dimension_; ++i) a[i] = only_where(weights[g] > 0, a[i]);
       for (int i = 0; i < dimension_; ++i) {
         for (int j = 0; j < columns; ++j) sums[i * columns + j] += weights[g] * (a[i] * b[j]);
       }

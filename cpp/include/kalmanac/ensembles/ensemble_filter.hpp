@@ -77,6 +77,8 @@ class EnsembleFilter {
     }
     const Sample<T> sample = in_lanes(from);
     each_group([&](Index) { sampler_.advance(sample, RandomStream::member_process); }, true);
+    if (status_ == Status::ok && !now_.cloud.spread_is_finite(now_.weights))
+      status_ = Status::prediction_overflow;
   }
 
   // Has the members predict the measurement. `other` describes a sensor that is not the model's.
