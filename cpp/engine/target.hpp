@@ -7,14 +7,13 @@
 namespace kalmanac::target {
 
 // One run is packed in registers of at most four rows: wider ones would mostly hold padding, and
-// would lower the clock. An entry of a batch takes two registers, except under AVX2, where the
-// factored forms would then spend longer saving its 16 registers to memory than they gained.
+// would lower the clock.
 #if defined(__AVX512F__)
-inline constexpr int kBatchRegister = 8, kRegistersAnEntry = 2, kPackRegister = 4;
+inline constexpr int kBatchRegister = 8, kPackRegister = 4;
 #elif defined(__AVX2__)
-inline constexpr int kBatchRegister = 4, kRegistersAnEntry = 1, kPackRegister = 4;
+inline constexpr int kBatchRegister = 4, kPackRegister = 4;
 #else
-inline constexpr int kBatchRegister = 2, kRegistersAnEntry = 2, kPackRegister = 2;
+inline constexpr int kBatchRegister = 2, kPackRegister = 2;
 #endif
 
 #ifdef KALMANAC_FALLBACK  // few processors get this engine, so it is built for a short build
@@ -25,7 +24,7 @@ inline constexpr int kLargestFixedSize = 4;
 
 template <int Registers>
 using Pack = Simd<double, kPackRegister, Registers>;
-using Lanes = Simd<double, kBatchRegister, kRegistersAnEntry>;
+using Lanes = Simd<double, kBatchRegister, 2>;  // one register works while the other waits
 using Tile = Simd<double, kBatchRegister, kTile / kBatchRegister>;
 
 using Single = Shape<double, kDynamic, Pack<1>>;

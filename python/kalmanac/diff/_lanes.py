@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..core import _engine
 from ..core._arrays import Floats
 from ..models._signature import as_entries
 from ..tracing._assembly import Layout
@@ -67,7 +66,7 @@ def _learn(known: _Known, call: _Call, x: Floats, box: Floats, lanes: int) -> No
     repeatable = _answer(call, point).tobytes() == answer.tobytes()
     if not repeatable or not np.isfinite(answer).all() or not graph.agrees({"x": point}, answer):
         raise ValueError("the trace does not match the function")
-    layout = Layout(lanes, least_width=_engine.current.pack, vector_math=True)
+    layout = Layout(lanes, vector_math=True)
     known.code = compiled(graph, [(i, None) for i in range(len(answer))], layout), len(answer)
     known.graph, known.probe = graph, (point, answer.tobytes())
 

@@ -30,7 +30,6 @@ class Layout:
     lanes: int = 1
     points: int = 1  # how many x, one after another, are evaluated side by side
     pack: int = 1  # columns are padded to this many rows, and will be loaded that many at a time
-    least_width: int = 4  # how many lanes a register holds at least, if the processor can
     vector_math: bool = False  # whether exp and the like may be a few ulps from the scalar ones
     as_source: bool = False  # whether the graph is wanted for C++ source, in place of machine code
 
@@ -69,7 +68,7 @@ def program_for(graph: Graph, places: Iterable[Place], layout: Layout) -> Progra
 
 
 class Writer:
-    """Lanes are done a register at a time: all four, or half of more."""
+    """Lanes are done half at a time."""
 
     def __init__(self, program: Program) -> None:
         self.library: set[str] = set()  # the C functions that the code calls
@@ -79,7 +78,7 @@ class Writer:
             layout.points,
             layout.vector_math,
         )
-        self._width = max(layout.lanes // 2, min(layout.lanes, layout.least_width), layout.points)
+        self._width = max(layout.lanes // 2, layout.points)
         self._fuse = " contract" * all(operation in _SMOOTH for operation, _ in program.nodes)
         self._type = "double" if self._width == 1 else f"<{self._width} x double>"
         self._flags = "i1" if self._width == 1 else f"<{self._width} x i1>"
