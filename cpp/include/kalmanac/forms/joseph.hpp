@@ -45,8 +45,8 @@ struct JosephForm {
     s.columns([&](int j) {
       s.bundles(s.symmetric_from(j), [&](auto strip, int i) {
         const auto column = [&](int k) { return strip.load(s.column(FP, k) + i); };
-        const auto q = strip.load(s.column(noise, j) + i);
-        strip.store(s.column(cov, j) + i, along_row(s, F, zeros, j, 0, column) + q);
+        const auto product = along_row(s, F, zeros, j, 0, column);
+        strip.store(s.column(cov, j) + i, product + strip.load(s.column(noise, j) + i));
       });
     });
   }

@@ -86,23 +86,27 @@ class LaneSums<Simd<double, W, K>> {
   }
 
  private:
-  template <int Offset, int... I>
-  KALMANAC_INLINE static Value alternate(Value a, Value b, std::integer_sequence<int, I...>) {
+  // Lane i is from b if i has the bit Half, and else from a. It is their lane i ^ Flip.
+  template <int Half, int Flip, int... I>
+  KALMANAC_INLINE static Value merge(Value a, Value b, std::integer_sequence<int, I...>) {
 #if defined(__clang__)
-    return __builtin_shufflevector(a, b, (2 * I + Offset)...);
+    return __builtin_shufflevector(a, b, ((I ^ Flip) + (I & Half ? W : 0))...);
 #else
-    return __builtin_shuffle(a, b, typename Simd<std::uint64_t, W>::Value{(2 * I + Offset)...});
+    using Choice = typename Simd<std::uint64_t, W>::Value;
+    return __builtin_shuffle(a, b, Choice{((I ^ Flip) + (I & Half ? W : 0))...});
 #endif
   }
 
+  // Lane i is the sum of entry i % Count over the Count lanes around i.
   template <int Count>
   KALMANAC_INLINE static Value fold(const Simd<double, W>* from) {
     if constexpr (Count == 1) {
       return from->part[0];
     } else {
-      const Value a = fold<Count / 2>(from), b = fold<Count / 2>(from + Count / 2);
+      constexpr int kHalf = Count / 2;
+      const Value a = fold<kHalf>(from), b = fold<kHalf>(from + kHalf);
       constexpr std::make_integer_sequence<int, W> kEach;
-      return alternate<0>(a, b, kEach) + alternate<1>(a, b, kEach);
+      return merge<kHalf, 0>(a, b, kEach) + merge<kHalf, kHalf>(a, b, kEach);
     }
   }
 
