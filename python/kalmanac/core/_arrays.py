@@ -27,6 +27,8 @@ def as_floats(name: str, value: Any) -> Floats:
     """`value` as float64, with NaN for each missing entry. It may share the caller's memory."""
     if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.aligned:
         return value
+    if type(value) is float:
+        return np.array(value)
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, as_floats(name, value.filled(0)))
     if is_pandas(value, "Series", "DataFrame"):

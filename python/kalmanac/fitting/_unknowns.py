@@ -1,5 +1,6 @@
 """The parameters of a fit as one vector, with their bounds."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -21,7 +22,11 @@ class Unknowns:
             raise TypeError(f"guess is {guess!r}; expected a dict of starting values by name")
         arrays = {name: as_finite(f"guess[{name!r}]", value) for name, value in guess.items()}
         self.shapes = {name: array.shape for name, array in arrays.items()}
-        self.labels = [f"{k}{list(i) or ''}" for k, s in self.shapes.items() for i in np.ndindex(s)]
+        self.labels = [
+            f"{name}{list(index) or ''}"
+            for name, shape in self.shapes.items()
+            for index in itertools.product(*map(range, shape))
+        ]
         if not self.labels:
             raise ValueError("guess holds no numbers; expected at least one")
         if not isinstance(bounds, Mapping | None) or (bounds and bounds.keys() - guess.keys()):

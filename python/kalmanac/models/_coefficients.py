@@ -118,10 +118,11 @@ def as_covariance(name: str, value: Any, size: int, reason: str) -> tuple[Coeffi
             "A covariance that varies with time has 3 dimensions"
         )
     if array.ndim <= 2:
-        matrices = np.zeros((len(array), size * size))
-        matrices[:, :: size + 1] = array.reshape(len(array), -1)
         least = array.min() if array.size > 32 else min(array.ravel().tolist())
-        array = matrices.reshape(-1, size, size)
+        if size > 1:
+            diagonals, array = array, np.zeros((len(array), size * size))
+            array[:, :: size + 1] = diagonals.reshape(len(array), -1)
+        array = array.reshape(-1, size, size)
         if least >= 0:
             return _with_steps(name, array, by_run), bool(least == 0)
     covariance = _with_steps(name, array, by_run).require_shape(size, size, reason)
