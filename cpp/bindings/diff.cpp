@@ -14,7 +14,8 @@ class Differenced final : public VectorFunction {
         python_(parts["function"], n, 1, its_outputs),
         compiled_(compiled_function(parts["compiled"])),
         points_(memory.take(n * lanes_)),
-        results_(memory.take(its_outputs * lanes_)) {
+        results_(memory.take(its_outputs * lanes_)),
+        last_calls_(parts["memory"].cast<std::size_t>(), not_a_number<double>()) {
     outputs = its_outputs;
   }
 
@@ -30,7 +31,7 @@ class Differenced final : public VectorFunction {
         points_[probes[l].j * lanes_ + l] = probes[l].x_j;
       }
       compiled_ ? compiled_.code(compiled_.context, points_, nullptr, nullptr, nullptr, results_,
-                                 nullptr, 0)
+                                 last_calls_.data(), 0)
                 : python_(points_, results_);
       for (int l = 0; l < used; ++l) {
         for (int k : {probes[l].i, probes[l].j}) points_[k * lanes_ + l] = centre[k];
@@ -44,6 +45,7 @@ class Differenced final : public VectorFunction {
   PythonFunction python_;
   Function compiled_;
   double *points_, *results_;
+  std::vector<double> last_calls_;  // of exp and the like; see tracing/_remembered.py
   bool filled_ = false;
 };
 

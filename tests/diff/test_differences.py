@@ -128,3 +128,11 @@ def test_errors():
     ):
         with pytest.raises(error, match=words):
             call()
+
+
+def test_lanes_reuse_a_call_only_if_both_its_arguments_repeat(isa):
+    def fun(x):
+        return np.sum(np.arctan2(x[1:], x[:-1]) * x[1:] ** x[:-1] + np.exp(x[:-1]))
+
+    for x in np.random.default_rng(0).uniform(0.5, 2, (2, 20)):
+        close(km.diff.hessian(fun, x), exact(fun, x)[1], 1e-7)

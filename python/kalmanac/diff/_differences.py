@@ -157,12 +157,12 @@ def _differentiate(
     )
     found = None
     if known is not None:
-        parts |= {"function": None, "compiled": known[0], "lanes": lanes}
+        parts |= known[0] | {"function": None, "lanes": lanes}
         found = _run(parts, np.empty(known[1]), order, scalar, stencil)
     if found is None or not found[0]:  # the function itself can say more about a failure
         value = as_finite("fun(x)", fun(point.copy(), *args)).flatten()
         convert = functools.partial(_converted, len(value))
-        parts |= {"function": (fun, args, convert), "compiled": None, "lanes": 1}
+        parts |= {"function": (fun, args, convert), "compiled": None, "memory": 0, "lanes": 1}
         found = _run(parts, value, order, scalar, stencil)
     finite, result, error = found
     if not finite:

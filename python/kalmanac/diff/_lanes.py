@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core._arrays import Floats
 from ..models._signature import as_entries
-from ..tracing._assembly import Layout
+from ..tracing._assembly import Layout, stencil_memory
 from ..tracing._compiler import compiled
 from ..tracing._graph import Graph
 from ..tracing._trace import trace
@@ -66,15 +66,15 @@ def _learn(known: _Known, call: _Call, x: Floats, box: Floats, lanes: int) -> No
     repeatable = _answer(call, point).tobytes() == answer.tobytes()
     if not repeatable or not np.isfinite(answer).all() or not graph.agrees({"x": point}, answer):
         raise ValueError("the trace does not match the function")
-    layout = Layout(lanes, vector_math=True)
-    known.code = compiled(graph, [(i, None) for i in range(len(answer))], layout), len(answer)
+    code = compiled(graph, [(i, None) for i in range(len(answer))], Layout(lanes, stencil=True))
+    known.code = {"compiled": code, "memory": stencil_memory(graph, lanes)}, len(answer)
     known.graph, known.probe = graph, (point, answer.tobytes())
 
 
 def compile_for(
     fun: Any, args: tuple[Any, ...], x: Floats, box: Floats, bounded: bool, points: int, lanes: int
 ) -> tuple[dict[str, Any], int] | None:
-    """The code and its number of outputs, or None if the function should be called as it is."""
+    """The code's parts and its number of outputs, or None if the function should be called as it is."""
     owners = (getattr(fun, "__self__", None), getattr(fun, "__func__", fun), *args)
     key = (len(x), lanes, *map(id, owners))
     if key not in _known and len(_known) >= _MOST_REMEMBERED:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from ._graph import LEAVES, Graph, Node
 from ._libm import vector_function
+from ._remembered import SLOTS, remembering
 
 _INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _PREDICATES = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
@@ -30,7 +31,9 @@ class Layout:
     lanes: int = 1
     points: int = 1  # how many x, one after another, are evaluated side by side
     pack: int = 1  # columns are padded to this many rows, and will be loaded that many at a time
-    vector_math: bool = False  # whether exp and the like may be a few ulps from the scalar ones
+    # For a stencil: exp and the like may be a few ulps from the scalar ones, and keep their last
+    # arguments and results in `matrix`.
+    stencil: bool = False
     as_source: bool = False  # whether the graph is wanted for C++ source, in place of machine code
 
 
@@ -67,17 +70,20 @@ def program_for(graph: Graph, places: Iterable[Place], layout: Layout) -> Progra
     return Program(graph.nodes, tuple(kept.values()), tuple(kept), layout, tuple(blanks))
 
 
+def stencil_memory(graph: Graph, lanes: int) -> int:
+    """How many entries of `matrix` are enough for a stencil's code."""
+    inline = {*LEAVES, *_INSTRUCTIONS, *_PREDICATES, *_INTRINSICS}
+    return SLOTS * lanes * sum(operation not in inline for operation, _ in graph.nodes)
+
+
 class Writer:
     """Lanes are done half at a time."""
 
     def __init__(self, program: Program) -> None:
         self.library: set[str] = set()  # the C functions that the code calls
         layout, self._outputs = program.layout, len(program.outputs)
-        self._lanes, self._points, self._vector_math = (
-            layout.lanes,
-            layout.points,
-            layout.vector_math,
-        )
+        self._lanes, self._points, self._stencil = layout.lanes, layout.points, layout.stencil
+        self._remembered = 0  # the entries of `matrix` that are taken
         self._width = max(layout.lanes // 2, layout.points)
         self._fuse = " contract" * all(operation in _SMOOTH for operation, _ in program.nodes)
         self._type = "double" if self._width == 1 else f"<{self._width} x double>"
@@ -234,12 +240,13 @@ class Writer:
         return self._call(_C_NAMES.get(name, name.replace("arc", "a")), operands)
 
     def _call(self, name: str, operands: tuple[str, ...]) -> str:
-        if self._vector_math and (whole := vector_function(name, self._width, len(operands))):
+        if self._stencil and (whole := vector_function(name, self._width, len(operands))):
             self.library.add(whole)
-            kinds = ", ".join([self._type] * len(operands))
-            self._declarations.add(f"declare {self._type} @kalmanac_{whole}({kinds}) nounwind")
-            arguments = ", ".join(f"{self._type} {operand}" for operand in operands)
-            return self._emit(f"call {self._type} @kalmanac_{whole}({arguments})")
+            self._declarations.add(remembering(whole, self._width, len(operands)))
+            slots = self._emit(f"getelementptr double, double* %matrix, i64 {self._remembered}")
+            self._remembered += SLOTS * self._width
+            arguments = "".join(f", {self._type} {operand}" for operand in operands)
+            return self._emit(f"call {self._type} @remembering_{whole}(double* {slots}{arguments})")
         self.library.add(name)
         kinds = ", ".join(["double"] * len(operands))
         self._declarations.add(f"declare double @kalmanac_{name}({kinds}) nounwind")
