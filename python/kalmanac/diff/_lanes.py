@@ -74,7 +74,7 @@ def _learn(known: _Known, call: _Call, x: Floats, box: Floats, lanes: int) -> No
 def compile_for(
     fun: Any, args: tuple[Any, ...], x: Floats, box: Floats, bounded: bool, points: int, lanes: int
 ) -> tuple[dict[str, Any], int] | None:
-    """The code's parts and its number of outputs, or None if the function should be called as it is."""
+    """The code's parts and its number of outputs, or None to call the function as it is."""
     owners = (getattr(fun, "__self__", None), getattr(fun, "__func__", fun), *args)
     key = (len(x), lanes, *map(id, owners))
     if key not in _known and len(_known) >= _MOST_REMEMBERED:
