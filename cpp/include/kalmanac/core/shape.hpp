@@ -13,6 +13,16 @@ namespace kalmanac {
 
 inline constexpr int kDynamic = 0;
 
+// a * b, as a term of a sum. An exported filter's matrices are constants, but a compiler may not
+// drop a product with zero. It may drop the addition of -0.
+template <class A, class B>
+KALMANAC_INLINE auto term_of(const A& a, const B& b) {
+  if constexpr (std::is_floating_point_v<A> && std::is_floating_point_v<B>) {
+    if ((__builtin_constant_p(a) && a == 0) || (__builtin_constant_p(b) && b == 0)) return -A{};
+  }
+  return a * b;
+}
+
 // Columns of length N (or kDynamic), with entries T walked in packs P. `Stride` fixes the padded
 // length even where N is dynamic.
 template <class T, int N = kDynamic, class P = T, int Stride = kDynamic>
@@ -125,7 +135,8 @@ class Shape {
   // The pack at row i of the sum of column(k) * weight(k), for first <= k < last.
   template <class F>
   Pack combine(const T* matrix, int i, int first, int last, F weight) const {
-    return add_up(first, last, [&](int k) { return load(column(matrix, k) + i) * weight(k); });
+    return add_up(first, last,
+                  [&](int k) { return term_of(load(column(matrix, k) + i), weight(k)); });
   }
 
   // The sum of term(k), for first <= k < last.
@@ -157,8 +168,8 @@ class Shape {
   // a'b, where one of them is zero outside the rows first <= i < last.
   T dot(const T* a, const T* b, int first, int last) const {
     if constexpr (W == 1 || N != kDynamic) {  // a few scalar products beat a sum across a register
-      T sum = a[first] * b[first];
-      for (int i = first + 1; i < last; ++i) sum += a[i] * b[i];
+      T sum = term_of(a[first], b[first]);
+      for (int i = first + 1; i < last; ++i) sum += term_of(a[i], b[i]);
       return sum;
     } else {
       int i = pack_of(first);

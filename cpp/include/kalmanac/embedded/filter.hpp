@@ -91,7 +91,9 @@ class Filter {
   static constexpr Specs kSpecs = specs_of<Model, T>();
   static constexpr T kUsual = std::numeric_limits<T>::quiet_NaN();
   using Form = typename Model::Form;
-  using S = ShapeFor<T, n>;
+  // Entry by entry, a step skips each zero of constant matrices.
+  using S = std::conditional_t<n <= 8 && Constants<Model, T>::suffice_for(kSpecs.model),
+                               Shape<T, n>, ShapeFor<T, n>>;
   using Call = StreamClock::Call;
 
  public:

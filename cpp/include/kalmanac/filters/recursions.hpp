@@ -67,7 +67,7 @@ T correct(S s, T* __restrict mean, const Measurement<T>& measured, const Mask<T>
       const T innovation = y[j] - (expected ? expected[j] : s.dot(s.column(Ht, j), mean, 0, reach));
       T residual = entries[j].filled = only_where(active & !is_nan(y[j]), innovation);
       entries[j].innovation = innovation;
-      for (int i = 0; i < j; ++i) residual += inverse[i] * entries[i].filled;
+      for (int i = 0; i < j; ++i) residual += term_of(inverse[i], entries[i].filled);
       residual -= s.dot(s.column(rows.h, j), shift, 0, reach);
       const Absorbed<T> absorbed = absorb(j, reach, residual, gain);
       s.packs(0,

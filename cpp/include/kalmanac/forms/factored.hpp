@@ -163,11 +163,11 @@ struct FactoredForm {
                    T* __restrict projection) {
     T variance{};
     for (int j = reach - 1; j >= 0; --j) {
-      projection[j] = diagonal(s, cov, j) * h[j];
+      projection[j] = term_of(diagonal(s, cov, j), h[j]);
       if constexpr (S::kSize == kDynamic) {
         projection[j] = s.dot(s.column(cov, j), h, j, reach);
       } else {
-        for (int i = j + 1; i < reach; ++i) projection[j] += s.column(cov, j)[i] * h[i];
+        for (int i = j + 1; i < reach; ++i) projection[j] += term_of(s.column(cov, j)[i], h[i]);
       }
       variance += weigh(s, cov, j, projection[j]) * projection[j];
     }

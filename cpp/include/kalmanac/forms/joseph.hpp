@@ -56,8 +56,9 @@ struct JosephForm {
   static T project(S s, const T* __restrict cov, const T* __restrict h, int reach,
                    T* __restrict projection) {
     s.packs(0, [&](int i) {
-      s.store(projection + i,
-              s.add_up(0, reach, [&](int k) { return s.load_symmetric(cov, i, k) * h[k]; }));
+      s.store(projection + i, s.add_up(0, reach, [&](int k) {
+        return term_of(s.load_symmetric(cov, i, k), h[k]);
+      }));
     });
     return s.dot(projection, h, 0, reach);
   }
@@ -68,7 +69,7 @@ struct JosephForm {
                             const T* __restrict projection, const T& r, const Mask<T>& used,
                             T* __restrict gain) {
     const auto term = [&](int j) {
-      return j == 0 ? projection[0] * h[0] + r : projection[j] * h[j];
+      return j == 0 ? term_of(projection[0], h[0]) + r : term_of(projection[j], h[j]);
     };
     const T sum =
         S::kSize == kDynamic ? s.dot(projection, h, 0, reach) + r : s.add_up(0, reach, term);
@@ -79,8 +80,9 @@ struct JosephForm {
     s.packs(0, [&](int i) {
       const auto k = s.load(gain + i);
       const auto A = [&](int j) { return s.load_symmetric(cov, i, j) - k * projection[j]; };
-      const auto excess =
-          s.add_up(0, reach, [&](int j) { return j == 0 ? A(0) * h[0] - k * r : A(j) * h[j]; });
+      const auto excess = s.add_up(0, reach, [&](int j) {
+        return j == 0 ? term_of(A(0), h[0]) - k * r : term_of(A(j), h[j]);
+      });
       for (int j = 0; j < s.n() && s.symmetric_from(j) <= i; ++j) {
         s.store(s.column(cov, j) + i, A(j) - excess * gain[j]);
       }

@@ -16,7 +16,7 @@ struct KnownZeros {
 // The sum of term(k) F_ik, for k from `first` on.
 template <class S, class T, class Zeros, class Term>
 auto along_row(S s, const T* F, [[maybe_unused]] Zeros zeros, int i, int first, Term term) {
-  const auto weighted = [&](int k) { return term(k) * s.column(F, k)[i]; };
+  const auto weighted = [&](int k) { return term_of(term(k), s.column(F, k)[i]); };
   if constexpr (std::is_same_v<Zeros, NoZeros>) {
     return s.add_up(first, s.n(), weighted);
   } else {
