@@ -150,6 +150,18 @@ def test_results_do_not_depend_on_units(kind, form):
     close(smooth.cov / np.outer(x, x), smoothed[0][1], 1e-7)
 
 
+@pytest.mark.parametrize("read", [[0, 1, 2], [1, 3], [3, 0], [2]])
+def test_sensors_that_each_read_one_state(read, form, isa):
+    rng = np.random.default_rng(0)
+    n, m = max(read) + 1, len(read)
+    H = np.eye(n)[read] * rng.uniform(-3, 3, (m, 1))
+    model, y = random_model(rng, n, m, H=H, R=rng.uniform(1, 2, m)), rng.standard_normal((5, m))
+    est = km.KalmanFilter(model, form=form).filter(y)
+    mean, cov = Joint(model, len(y)).filtered(y)
+    close(est.mean, mean)
+    close(est.cov, cov)
+
+
 @pytest.mark.parametrize("n", [3, 4, 6, 13, 67])
 def test_zeros_that_differ_between_runs_and_steps(n, form, isa):
     rng = np.random.default_rng(n)

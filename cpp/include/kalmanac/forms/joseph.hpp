@@ -51,16 +51,30 @@ struct JosephForm {
     });
   }
 
+  // Calls visit(first), where h is zero before `first`. A sensor that reads one state is common,
+  // and then each sum over h is one term. That shortens a single run's chain; lanes lose by the
+  // branch.
+  template <class S, class T, class F>
+  static auto from_first(S, [[maybe_unused]] const T* h, [[maybe_unused]] int reach, F visit) {
+    if constexpr (S::kSize != kDynamic && S::kWidth > 1) {
+      int first = 0;
+      while (first + 1 < reach && h[first] == 0) ++first;
+      if (first + 1 == reach) return visit(reach - 1);
+    }
+    return visit(0);
+  }
+
   // projection = P h
   template <class S, class T>
   static T project(S s, const T* __restrict cov, const T* __restrict h, int reach,
                    T* __restrict projection) {
-    s.packs(0, [&](int i) {
-      s.store(projection + i, s.add_up(0, reach, [&](int k) {
-        return term_of(s.load_symmetric(cov, i, k), h[k]);
-      }));
+    return from_first(s, h, reach, [&](int first) {
+      s.packs(0, [&](int i) {
+        const auto term = [&](int k) { return term_of(s.load_symmetric(cov, i, k), h[k]); };
+        s.store(projection + i, s.add_up(first, reach, term));
+      });
+      return s.dot(projection, h, first, reach);
     });
-    return s.dot(projection, h, 0, reach);
   }
 
   // P <- (I - k h') P (I - k h')' + k r k', as A = P - k (Ph)' and then A - (A h - r k) k'.
@@ -68,26 +82,28 @@ struct JosephForm {
   static Absorbed<T> absorb(S s, T* __restrict cov, const T* __restrict h, int reach,
                             const T* __restrict projection, const T& r, const Mask<T>& used,
                             T* __restrict gain) {
-    const auto term = [&](int j) {
-      return j == 0 ? term_of(projection[0], h[0]) + r : term_of(projection[j], h[j]);
-    };
-    const T sum =
-        S::kSize == kDynamic ? s.dot(projection, h, 0, reach) + r : s.add_up(0, reach, term);
-    const T total = select(used, sum, splat<T>(1));
-    const T inverse = 1 / total;
-    const T scale = only_where(used, inverse);
-    s.packs(0, [&](int i) { s.store(gain + i, s.load(projection + i) * scale); });
-    s.packs(0, [&](int i) {
-      const auto k = s.load(gain + i);
-      const auto A = [&](int j) { return s.load_symmetric(cov, i, j) - k * projection[j]; };
-      const auto excess = s.add_up(0, reach, [&](int j) {
-        return j == 0 ? term_of(A(0), h[0]) - k * r : term_of(A(j), h[j]);
+    return from_first(s, h, reach, [&](int first) {
+      const auto term = [&](int j) {
+        return j == first ? term_of(projection[j], h[j]) + r : term_of(projection[j], h[j]);
+      };
+      const T sum =
+          S::kSize == kDynamic ? s.dot(projection, h, 0, reach) + r : s.add_up(first, reach, term);
+      const T total = select(used, sum, splat<T>(1));
+      const T inverse = 1 / total;
+      const T scale = only_where(used, inverse);
+      s.packs(0, [&](int i) { s.store(gain + i, s.load(projection + i) * scale); });
+      s.packs(0, [&](int i) {
+        const auto k = s.load(gain + i);
+        const auto A = [&](int j) { return s.load_symmetric(cov, i, j) - k * projection[j]; };
+        const auto excess = s.add_up(first, reach, [&](int j) {
+          return j == first ? term_of(A(j), h[j]) - k * r : term_of(A(j), h[j]);
+        });
+        for (int j = 0; j < s.n() && s.symmetric_from(j) <= i; ++j) {
+          s.store(s.column(cov, j) + i, A(j) - excess * gain[j]);
+        }
       });
-      for (int j = 0; j < s.n() && s.symmetric_from(j) <= i; ++j) {
-        s.store(s.column(cov, j) + i, A(j) - excess * gain[j]);
-      }
+      return Absorbed<T>{total, inverse};
     });
-    return {total, inverse};
   }
 
   // Just A, which is shorter but loses the digits of h'Ph / r. `variance` is h'Ph + r.
