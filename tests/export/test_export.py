@@ -200,6 +200,17 @@ def test_the_cmake_file_with_a_recorded_log(cmake, tmp_path):
     run(tmp_path / "build" / "n2_axes_kf_self_test")
 
 
+def test_an_optimised_build_drops_only_products_with_zero(cmake, tmp_path, form):
+    """State 2 is white noise, and the last sensor sees nothing."""
+    F = [[0.9, 0.5, 0, 0], [0, 0.8, 0, 1], [0, 0, 0, 0], [-0.2, 0, 0.3, 0]]
+    H = [[0, 2, 0, 0], [1, 0, 0, -1], [0, 0, 0, 0]]
+    model = km.LinearModel(F, H, Q=[0, 0.1, 1, 0.2], R=[1, 0.5, 2], P0=1)
+    km.export_cpp(km.KalmanFilter(model, form=form), tmp_path, name="sparse")
+    run(cmake, "-S", tmp_path, "-B", tmp_path / "build")
+    run(cmake, "--build", tmp_path / "build")
+    run(tmp_path / "build/sparse_kf_self_test")
+
+
 def test_the_core_from_cpp_alone(cmake, tmp_path):
     """The program in the manual, which is Scheffer's scalar example."""
     page = (Path(__file__).parents[2] / "docs/embedded.md").read_text()
