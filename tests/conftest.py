@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 import threading
 from pathlib import Path
 
@@ -32,18 +33,24 @@ def data_folder():
 
 
 @pytest.fixture
-def ctrl_c():
+def ctrl_c(monkeypatch):
     """Gives a function that presses Ctrl-C after some seconds."""
     # A shell starts a background job with the signal ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    key = threading.Timer(0, os.kill, (os.getpid(), signal.SIGINT))
+    presses, report = [], sys.unraisablehook
 
     def press_after(seconds):
-        key.interval = seconds
-        key.start()
+        presses.append(threading.Timer(seconds, os.kill, (os.getpid(), signal.SIGINT)))
+        presses[-1].start()
 
+    # Python drops an exception raised in a finaliser, which may run at any time.
+    def press_again_if_dropped(dropped):
+        press_after(0.1) if dropped.exc_type is KeyboardInterrupt else report(dropped)
+
+    monkeypatch.setattr(sys, "unraisablehook", press_again_if_dropped)
     yield press_after
-    key.cancel()
+    for press in presses:
+        press.cancel()
     signal.signal(signal.SIGINT, before)
 
 
