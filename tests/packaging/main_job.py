@@ -31,6 +31,10 @@ traced = km.UnscentedKalmanFilter(km.Model(lambda x: 0.9 * x, lambda x: x, compi
 batch = y.reshape(20, 25, 1)
 assert_allclose(traced.filter(batch).mean, linear.filter(batch).mean)
 
+# A stencil of this many points is compiled too.
+at = np.linspace(0.1, 1, 20)
+assert_allclose(km.diff.hessian(lambda x: np.exp(x).sum(), at), np.diag(np.exp(at)), atol=1e-6)
+
 with TemporaryDirectory() as folder:
     linear.step(1.0)
     km.save(linear, Path(folder, "filter.npz"))
