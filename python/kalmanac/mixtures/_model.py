@@ -130,6 +130,7 @@ class MixtureModel(StateSpaceModel):
             n_measurements=m,
             states=as_names("states", states or names, n),
             measurements=_agreed("their measurements", [model.measurements for model in models]),
+            inputs=_agreed("their inputs", [model.inputs for model in models]),
             is_continuous=any(model.is_continuous for model in models),
             dt=_agreed("dt", [model.dt for model in models]),
             time_unit=_agreed("time_unit", [model.time_unit for model in timed]) or "s",

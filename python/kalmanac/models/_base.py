@@ -1,13 +1,14 @@
 """What every state-space model has."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from .. import _core
-from ..core._arrays import Floats, Immutable
+from ..core._arrays import Floats, Immutable, as_count
 from ..core._options import as_choice, listed
+from ..core._size_limits import LARGEST_SIZE
 from ..core._times import TIME_UNITS, as_interval
 from ._coefficients import (
     Coefficient,
@@ -47,6 +48,29 @@ def as_names(name: str, value: Iterable[str] | None, count: int) -> tuple[str, .
     return tuple(map(str, names))
 
 
+def as_inputs(value: Any) -> tuple[int | None, tuple[str, ...] | None]:
+    """The number of inputs and their names, from `inputs=`, which gives either or neither."""
+    if value is None:
+        return None, None
+    if isinstance(value, Mapping):
+        raise TypeError(f"inputs is {value!r}; expected a count or a list of names")
+    if not np.iterable(value):
+        return as_count("inputs", value, 0, LARGEST_SIZE), None
+    names = listed(value)
+    return len(names), as_names("inputs", names, len(names)) or None
+
+
+def as_input_names(value: Any, columns: int) -> tuple[str, ...] | None:
+    """For a model in which the columns of B and D settle the number of inputs."""
+    count, names = as_inputs(value)
+    if count not in (None, columns):
+        reason = "one for each column of B or D" if columns else "since there is no B or D"
+        raise ValueError(
+            f"inputs is {list(names) if names else count}; expected {columns}, {reason}"
+        )
+    return names
+
+
 class StateSpaceModel(Immutable):
     """The sizes, noise, prior and clock of a model."""
 
@@ -54,6 +78,7 @@ class StateSpaceModel(Immutable):
     n_measurements: int
     states: tuple[str, ...] | None
     measurements: tuple[str, ...] | None
+    inputs: tuple[str, ...] | None = None
     is_continuous: bool
     dt: float | None
     time_unit: str
@@ -142,7 +167,7 @@ class StateSpaceModel(Immutable):
 
     def _arguments(self) -> dict[str, Any]:
         given: dict[str, Any] = {name: part.given() for name, part in self._parts.items()}
-        names = {"states": self.states, "measurements": self.measurements}
+        names = {"states": self.states, "measurements": self.measurements, "inputs": self.inputs}
         return self._with_noise_named({"G": None, "P0": "diffuse"} | given | names)
 
     def _with_noise_named(self, arguments: dict[str, Any]) -> dict[str, Any]:

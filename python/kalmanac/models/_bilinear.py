@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..core._arrays import Floats, read_only
 from ..tracing._trace import trace
+from ._base import as_input_names
 from ._coefficients import Coefficient, PerRun, as_matrix, common_runs, split_runs
 from ._nonlinear import ContinuousModel, Model
 from ._parameters import Parameters
@@ -183,9 +184,7 @@ class BilinearModel(Model):
     _of_time: dict[str, Any]
 
     def __init__(self, **arguments: Any) -> None:
-        if unexpected := {"f", "h", "f_jacobian", "h_jacobian", "params", "inputs"} & set(
-            arguments
-        ):
+        if unexpected := {"f", "h", "f_jacobian", "h_jacobian", "params"} & set(arguments):
             raise TypeError(f"bilinear got {sorted(unexpected)}; its coefficients stand for them")
         given = {name: arguments.pop(name, None) for name in _OF_F + _OF_H}
         given = {name: value for name, value in given.items() if value is not None}
@@ -198,12 +197,14 @@ class BilinearModel(Model):
             for size, names in ((n, _OF_F), (m, _OF_H))
         )
         table, gain = builder.table(), parts.get("B") or parts.get("D")
+        width = 0 if gain is None else gain.shape[1]
+        names = as_input_names(arguments.pop("inputs", None), width)
         self._set(n_states=n, _of_time={k: v for k, v in given.items() if callable(v)})
         super().__init__(
             f,
             h,
             params=None if table is None else {"terms": table[0, 0]},
-            inputs=None if gain is None else gain.shape[1],
+            inputs=names or width or None,
             **arguments,
         )
         stored = {name: part for name, part in parts.items() if name not in self._of_time}
@@ -263,9 +264,9 @@ class BilinearModel(Model):
         if "quadratic" in self._parts:  # as a tensor, which cannot be mistaken for steps
             by_run = self._parts["quadratic"].by_run
             arguments["quadratic"] = PerRun(self.quadratic) if by_run else self.quadratic
-        for name in ("f", "h", "f_jacobian", "h_jacobian", "params", "inputs"):
+        for name in ("f", "h", "f_jacobian", "h_jacobian", "params"):
             del arguments[name]
-        return arguments
+        return arguments | {"inputs": self.inputs}
 
     def _portable_arguments(self) -> dict[str, Any]:
         arguments = {k: v for k, v in super()._portable_arguments().items() if k not in ("f", "h")}

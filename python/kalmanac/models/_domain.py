@@ -70,7 +70,7 @@ class Domain:
         with np.errstate(all="ignore"):
             return function(*[at["x"].copy()] * signature.takes_x, **named)
 
-    def with_inputs(self, inputs: Any, takers: list[tuple[Function, Signature]]) -> Self:
+    def with_inputs(self, inputs: int | None, takers: list[tuple[Function, Signature]]) -> Self:
         """With that many inputs, or else the fewest that the functions which take u accept."""
         if inputs is not None:
             return self._sized(as_count("inputs", inputs, int(bool(takers)), LARGEST_SIZE))

@@ -10,7 +10,7 @@ from ..core import _engine
 from ..core._arrays import Floats
 from ..core._errors import NumericalError
 from ..core._times import as_interval
-from ._base import Needs, StateSpaceModel, as_names
+from ._base import Needs, StateSpaceModel, as_input_names, as_names
 from ._bilinear import ContinuousBilinearModel
 from ._coefficients import Coefficient, aligned, as_matrix, as_vector, derived
 
@@ -24,7 +24,7 @@ class LinearModel(StateSpaceModel):
     A covariance may be a number (times the identity) or a vector (a diagonal), and may be
     singular. A vector is a row for `H` and a column for `B`, `D` and `G`. A matrix that varies
     with time has three dimensions, and one that differs by run is wrapped in `km.per_run`.
-    `states` and `measurements` are names for tables and plots.
+    `states`, `measurements` and `inputs` are names for tables and plots.
     """
 
     def __init__(
@@ -41,6 +41,7 @@ class LinearModel(StateSpaceModel):
         G: Any = None,
         states: Iterable[str] | None = None,
         measurements: Iterable[str] | None = None,
+        inputs: int | Iterable[str] | None = None,
     ) -> None:
         parts = {"F": as_matrix("F", F, "row"), "H": as_matrix("H", H, "row")}
         (n, columns), m = parts["F"].shape, parts["H"].shape[0]
@@ -51,24 +52,25 @@ class LinearModel(StateSpaceModel):
         parts["R"], exact = self._as_sensor_noise(R, m, sensor_reason)
         parts["x0"] = as_vector("x0", 0.0 if x0 is None else x0, n, state_reason)
 
-        inputs = 0
+        width = 0
         if B is not None:
             parts["B"] = as_matrix("B", B, "column")
-            inputs = parts["B"].shape[1]
-            parts["B"].require_shape(n, inputs, state_reason)
-            sensor_reason += f" and B has shape {(n, inputs)}"
+            width = parts["B"].shape[1]
+            parts["B"].require_shape(n, width, state_reason)
+            sensor_reason += f" and B has shape {(n, width)}"
         if D is not None:
             parts["D"] = as_matrix("D", D, "column")
-            inputs = inputs or parts["D"].shape[1]
-            parts["D"].require_shape(m, inputs, sensor_reason)
+            width = width or parts["D"].shape[1]
+            parts["D"].require_shape(m, width, sensor_reason)
 
         self._set(
             n_states=n,
             n_measurements=m,
             states=as_names("states", states, n),
             measurements=as_names("measurements", measurements, m),
+            inputs=as_input_names(inputs, width),
             _exact=exact,
-            _inputs=inputs,
+            _inputs=width,
             _measurement_reason=f"H has {m} row" + "s" * (m != 1),
             _transition_uses_input=B is not None,
             _observation_uses_input=D is not None and bool(parts["D"].values.any()),

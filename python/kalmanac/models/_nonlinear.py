@@ -10,7 +10,7 @@ from ..core._arrays import Floats, as_count, as_number
 from ..core._errors import TracingWarning, warn
 from ..core._options import as_choice, as_flag, listed
 from ..tracing._assembly import Layout
-from ._base import Needs, StateSpaceModel, as_names
+from ._base import Needs, StateSpaceModel, as_inputs, as_names
 from ._closures import Closure
 from ._coefficients import Coefficient, as_covariance, as_vector
 from ._domain import Domain, Function, side_of
@@ -44,7 +44,7 @@ class Model(StateSpaceModel):
         Q, R: Covariances as for `LinearModel`, or functions that give them, which may leave x out.
         P0, x0, G, states, measurements: As for `LinearModel`, but `P0` cannot be diffuse.
         params: Named numbers or arrays, read as `p.name`. Each may be `km.per_run`.
-        inputs: The length of u. By default it is that of the u which the model is given.
+        inputs: The names of the entries of u, or their number. By default u may have any length.
         angles, measurement_angles: Names or positions of the entries that are angles, in radians.
         bounds: `{state: (lower, upper)}` or a pair for each state, with None for no bound.
         f_jacobian, h_jacobian: Derivatives to use in place of exact ones or finite differences.
@@ -72,7 +72,7 @@ class Model(StateSpaceModel):
         x0: Any = None,
         G: Any = None,
         params: Mapping[str, Any] | None = None,
-        inputs: int | None = None,
+        inputs: int | Iterable[str] | None = None,
         states: Iterable[str] | None = None,
         measurements: Iterable[str] | None = None,
         angles: Iterable[int | str] = (),
@@ -103,8 +103,9 @@ class Model(StateSpaceModel):
         signatures = {name: self._signature_of(name, value) for name, value in functions.items()}
         prior = as_covariance("P0", P0, self.n_states, f"there are {self.n_states} states")[0]
         mean, cov = parts["x0"].values[0, 0, :, 0], prior.values[0, 0]
+        width, input_names = as_inputs(inputs)
         domain = Domain.around(mean, cov, self._bounds, table, self.dt or 1.0).with_inputs(
-            inputs, [(functions[k], s) for k, s in signatures.items() if "u" in s.keywords]
+            width, [(functions[k], s) for k, s in signatures.items() if "u" in s.keywords]
         )
         m = domain.count_measurements(functions["h"], signatures["h"], R)
         n, reason = self.n_states, f"h gives {m} value" + "s" * (m != 1)
@@ -127,6 +128,7 @@ class Model(StateSpaceModel):
         self._set(
             n_measurements=m,
             measurements=as_names("measurements", measurements, m),
+            inputs=input_names,
             _functions={
                 name: ModelFunction(name, function, signatures[name], shapes[name], domain, compile)
                 for name, function in functions.items()
@@ -141,12 +143,7 @@ class Model(StateSpaceModel):
         )
         self._set_parts(parts, 0.0 if callable(Q) else Q, G, P0, f"there are {n} states")
         self._set_angles(angles, measurement_angles)
-        self._set(
-            _settings={
-                "inputs": None if inputs is None else domain.inputs,
-                "compile": compile,
-            }
-        )
+        self._set(_settings={"inputs": input_names or width, "compile": compile})
         self._warn_of_callbacks()
 
     @classmethod

@@ -17,7 +17,8 @@ def skeleton(model: StateSpaceModel) -> Any:
         return None
     shapes = {name: (part.values.shape, part.by_step) for name, part in model._parts.items()}
     clock = model.is_continuous, model.dt, model.time_unit, model._observed_continuously
-    common = type(model), shapes, clock, model.states, model.measurements, model._inputs
+    names = model.states, model.measurements, model.inputs
+    common = type(model), shapes, clock, names, model._inputs
     if not isinstance(model, Model):
         return common
     graphs = {name: function._graph for name, function in model._functions.items()}

@@ -52,7 +52,7 @@ def penicillin(**changes: Any) -> ContinuousModel:
     the air flow (L/h). D is measured with a deviation of 1. The start is known, and Q is zero.
     """
     defaults: dict[str, Any] = {
-        **{"f": _rates, "h": _oxygen, "params": _CONSTANTS, "inputs": 3},
+        **{"f": _rates, "h": _oxygen, "params": _CONSTANTS, "inputs": ("feed", "stirrer", "air")},
         **{"states": ("X", "S", "P", "D", "V"), "measurements": ("D",)},
         **{"x0": [0.1, 15, 0, 100, 100], "P0": 0, "Q": 0, "R": 1},
         **{"dt": 0.1, "time_unit": "h", "rtol": 1e-9},
