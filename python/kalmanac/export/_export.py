@@ -1,5 +1,6 @@
 """Checks that a filter can be exported, and writes its files."""
 
+import operator
 import os
 import string
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Floats, as_number
+from ..core._atomic import Writer, replace_files, require_replaceable
 from ..core._errors import NumericalError, Status
 from ..core._options import as_choice, as_flag, as_path
 from ..drivers._log import count_inputs, read_log
@@ -139,18 +141,18 @@ def _test_tables(
 
 def _write(folder: Path, files: dict[str, str], overwrite: bool) -> None:
     """Nothing is written unless all of it can be."""
-    contents = {folder / name: text.encode() for name, text in files.items()}
-    for path, content in contents.items():
+    changed: dict[Path, Writer] = {}
+    for name, text in files.items():
+        path, content = folder / name, text.encode()
         if path.is_dir() or any(above.is_file() for above in path.parents):
             raise FileExistsError(f"cannot write {path}: a file or folder is in its way")
-        same = path.is_file() and path.read_bytes() == content
-        if os.path.lexists(path) and not same and not overwrite:
+        require_replaceable(path)
+        if path.is_file() and path.read_bytes() == content:
+            continue
+        if os.path.lexists(path) and not overwrite:
             raise FileExistsError(f"{path} exists; pass overwrite=True to replace it")
-    for path, content in contents.items():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if not (path.is_file() and path.read_bytes() == content):
-            path.unlink(missing_ok=True)  # so as not to write through a link
-            path.write_bytes(content)
+        changed[path] = operator.methodcaller("write", content)
+    replace_files(changed)
 
 
 def export_cpp(
@@ -175,7 +177,7 @@ def export_cpp(
         precision: "double" or "float", for the C interface. The C++ class takes either.
         y, u, t: The log for the self-test; by default 40 simulated rows with gaps.
         tol: The self-test's tolerance, as a share of the deviations: 1e-10, or 1e-2 in "float".
-        overwrite: Whether files that differ may be replaced.
+        overwrite: Whether files that differ may be replaced. If the export fails, none is.
     """
     _require_exportable(filter)
     if not isinstance(name, str):

@@ -1,10 +1,7 @@
 """The file: a zip of NumPy arrays, one of which is a JSON header. It holds no code."""
 
-import contextlib
 import json
 import os
-import secrets
-import shutil
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core._atomic import replace_files
 from ..core._options import as_path
 from ..core._resources import require_memory
 from ._records import decode, encode
@@ -23,7 +21,8 @@ def save(obj: Any, path: str | os.PathLike[str]) -> None:
     """Write a model, or a filter, monitor, network or controller with its state, to `path`.
 
     A traced model is stored as its graph; one that calls back into Python is refused. The file is
-    replaced all at once, so a save that fails leaves the old one whole.
+    replaced all at once, so a save that fails leaves the old one whole. It keeps its mode. A pipe
+    or a device is refused.
     """
     arrays: dict[str, Any] = {}
     write_file(path, encode(obj, arrays), arrays)
@@ -40,17 +39,7 @@ def write_file(path: str | os.PathLike[str], record: Any, arrays: dict[str, Any]
     target = Path(os.path.realpath(as_path("path", path)))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save {path}: there is no folder {target.parent}")
-    temporary = target.with_name(f".kalmanac-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(FileNotFoundError):
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    replace_files({target: lambda file: np.savez(file, **arrays)})
 
 
 def read_file(path: str | os.PathLike[str], interpret: Callable[[Any, Any], Any]) -> Any:

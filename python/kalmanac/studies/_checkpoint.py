@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core._atomic import require_replaceable
 from ..core._options import as_path
 from ..filters._base import Filter
 from ..models._base import StateSpaceModel
@@ -97,7 +98,9 @@ def _identity(plan: Plan) -> dict[str, str]:
 
 def read_checkpoint(path: Any) -> tuple[dict[str, Any], dict[str, Any]] | None:
     """The record and its arrays, or None if there is no file yet."""
-    if not as_path("checkpoint", path).exists():
+    file = as_path("checkpoint", path)
+    require_replaceable(file)  # before it is read, since opening a pipe waits for a writer
+    if not file.exists():
         return None
     record, arrays = read_file(path, lambda record, arrays: (dict(record), arrays))
     if record.get("type") != _KIND:
