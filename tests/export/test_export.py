@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -220,6 +221,32 @@ def test_the_core_from_cpp_alone(cmake, tmp_path):
     run(cmake, "--build", tmp_path / "build")
     assert run(tmp_path / "build" / "level") == "1129.41\n"
     assert Path(km.get_include(), "kalmanac/embedded/filter.hpp").is_file()
+
+
+def test_the_cmake_package_has_the_version_of_the_python_one(cmake, tmp_path):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    major, minor, patch = map(int, (version := project["version"]).split(".")[:3])
+    served = {
+        "": True,
+        f"{version} EXACT": True,
+        f"{major}.{minor}": True,
+        f"{major}.{minor}.{patch + 1}": False,
+        f"{major + 1}": False,
+        "0.0.1": False,
+        f"0.0.1...{version}": True,
+        f"0.0.1...<{version}": False,
+    }
+    lines = ["cmake_minimum_required(VERSION 3.19)", "project(versions NONE)"]
+    for request in served:
+        lines += [
+            f'find_package(kalmanac {request} QUIET PATHS "{km.get_cmake_dir()}" NO_DEFAULT_PATH)',
+            "if(kalmanac_FOUND)",
+            f'message(STATUS "[{request}] gives ${{kalmanac_VERSION}}")',
+            "endif()",
+        ]
+    (tmp_path / "CMakeLists.txt").write_text("\n".join(lines))
+    found = re.findall(r"\[(.*)\] gives (.*)", run(cmake, "-S", tmp_path, "-B", tmp_path / "build"))
+    assert found == [(request, version) for request in served if served[request]]
 
 
 def test_names_become_distinct_identifiers():
