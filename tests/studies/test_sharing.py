@@ -3,7 +3,8 @@
 import os
 import pickle
 import shutil
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import threading
+from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -109,6 +110,45 @@ def test_an_interrupted_study_resumes_to_the_same_bits(expected, tmp_path):
     assert bits(lorenz_study(checkpoint=path, seed=None, draw=draw)) == expected
     assert sum(seen) < 3001 - 256
     assert bits(lorenz_study(checkpoint=path, draw=stopping_after(1)[0])) == expected
+
+
+class StoppingPool(ThreadPoolExecutor):
+    """Finishes five of a study's 24 tasks and leaves the rest queued, and then it is stopped."""
+
+    def __init__(self, stop):
+        super().__init__(1)
+        self.stop, self.futures, self.released = stop, [], threading.Event()
+
+    def submit(self, *task):
+        if len(self.futures) == 5:
+            self.futures[-1].result()
+            super().submit(self.released.wait)
+        self.futures.append(super().submit(*task))
+        if len(self.futures) == 24:
+            self.stop(self)
+        return self.futures[-1]
+
+
+@pytest.mark.parametrize(
+    "stop",
+    [
+        lambda pool: pool.shutdown(wait=False, cancel_futures=True),
+        lambda pool: pool.futures[9].cancel(),
+    ],
+    ids=["shut down", "one task cancelled"],
+)
+def test_a_study_ends_with_its_executor_and_resumes(stop, expected, tmp_path):
+    path, pool = tmp_path / "study.npz", StoppingPool(stop)
+    try:
+        with pytest.raises(CancelledError, match=r"after 640 of 3001 runs.*executor was shut down"):
+            lorenz_study(checkpoint=path, chunk=128, executor=pool)
+        assert all(future.cancelled() for future in pool.futures[5:])
+    finally:
+        pool.released.set()
+        pool.shutdown()
+    draw, seen = stopping_after(1000)
+    assert bits(lorenz_study(checkpoint=path, draw=draw)) == expected
+    assert sum(seen) < 3001
 
 
 def test_a_checkpoint_of_a_different_study_is_refused_and_kept(tmp_path):

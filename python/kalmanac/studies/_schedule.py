@@ -64,8 +64,16 @@ def run_on(
                 pending.add(executor.submit(run_chunk, plan, *gap, threads, token))
             if not pending:
                 return
-            finished, pending = wait(pending, 0.1, FIRST_COMPLETED)
+            wait(pending, 0.1, FIRST_COMPLETED)
+            # `wait` never returns a future that was cancelled while no worker was left to see it.
+            finished = {future for future in pending if future.done()}
+            pending -= finished
             for future in sorted(finished, key=lambda f: f.cancelled() or bool(f.exception())):
+                if future.cancelled():
+                    raise CancelledError(
+                        f"the study stopped after {tally.done} of {plan.log.runs} runs, because "
+                        "its executor was shut down or its tasks were cancelled"
+                    )
                 tally.add(future.result())
             report(tally.done)
     except BaseException:
