@@ -47,3 +47,10 @@ def test_a_graph_past_the_limit_is_called_back():
     with pytest.warns(km.TracingWarning, match="200,000 operations"):
         model = unit_functions(f=long)
     close(model.f([3.0]), [200_004])
+
+
+def test_a_kinematic_model_that_is_too_large_blames_the_right_argument():
+    with pytest.raises(ValueError, match=r"axes is 5001.* 10000 states, or 5000 axes"):
+        km.kinematic(1, 5001, Q=1, R=1, P0=1)
+    with pytest.raises(ValueError, match="order is 10000; expected at most 9999"):
+        km.kinematic(10_000, Q=1, R=1, P0=1)

@@ -21,8 +21,12 @@ def kinematic(order: int = 1, axes: int = 1, *, Q: Any, R: Any, **rest: Any) -> 
     `LinearModel.continuous`; `H` may be given to measure something else.
     """
     axes = as_count("axes", axes, most=LARGEST_SIZE)
-    order = as_count("order", order, least=0, most=LARGEST_SIZE // axes - 1)
-    n = (order + 1) * axes
+    order = as_count("order", order, least=0, most=LARGEST_SIZE - 1)
+    if (n := (order + 1) * axes) > LARGEST_SIZE:
+        raise ValueError(
+            f"axes is {axes}, which at order {order} makes {n} states; expected at most "
+            f"{LARGEST_SIZE} states, or {LARGEST_SIZE // (order + 1)} axes at this order"
+        )
     kinds = [_DERIVATIVES[k] if k < 4 else f"derivative{k}" for k in range(order + 1)]
     suffixes = [""] if axes == 1 else [f"_{'xyz'[i] if axes <= 3 else i}" for i in range(axes)]
     defaults: dict[str, Any] = {
