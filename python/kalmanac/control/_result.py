@@ -125,7 +125,7 @@ class ClosedLoop(Immutable):
                 panel.plot(
                     self.t[flagged], self.measured[flagged, j], ".", color="C1", ms=3, label="alarm"
                 )
-            panel.set(ylabel=name)
+            panel.set(ylabel=_plots.as_text(name))
         for i, panel in enumerate(axes[len(self._names) :]):
             panel.step(self.t, self.u[:, i], color="C2", lw=0.9, where="post")
             panel.set(ylabel=f"move {i}" if self.u.shape[1] > 1 else "move")

@@ -81,7 +81,7 @@ class Checks(Immutable):
         replaced = self.flagged | np.isnan(self._readings)
         upper.plot(x, np.where(replaced, self.value, np.nan), color="k", lw=1, label="replacement")
         lower.plot(x, self.residual, color="0.3", lw=0.5)
-        lower.set(xlabel=getattr(x, "name", None) or "sample", ylabel="residual")
+        lower.set(xlabel=_plots.as_text(getattr(x, "name", None) or "sample"), ylabel="residual")
         figure: Figure = _plots.finish(axes)
         return figure
 

@@ -109,12 +109,12 @@ class MixtureEstimate(Estimate, Posterior):
             panel.fill_between(
                 x, mean - 2 * std, mean + 2 * std, alpha=0.25, lw=0, label="2 deviations"
             )
-            panel.set_ylabel(name)
+            panel.set_ylabel(_plots.as_text(name))
         if not names:
             for k in np.sort(np.argsort(-np.nansum(weights, axis=0))[:10]):
                 axes[0].plot(x, weights[:, k], label=f"member {k}")
             axes[0].set_ylabel("probability")
-        axes[-1].set_xlabel(x_name)
+        axes[-1].set_xlabel(_plots.as_text(x_name))
         figure: Figure = _plots.finish(axes)
         return figure
 

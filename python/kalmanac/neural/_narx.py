@@ -258,8 +258,8 @@ class NARX:
             if banded:
                 bounds = run[:, j] - 2 * std[:, j], run[:, j] + 2 * std[:, j]
                 panel.fill_between(x, *bounds, alpha=0.3, lw=0, label="ensemble's spread")
-            panel.set(ylabel=name)
-        axes[-1].set(xlabel=getattr(x, "name", None) or "sample")
+            panel.set(ylabel=_plots.as_text(name))
+        axes[-1].set(xlabel=_plots.as_text(getattr(x, "name", None) or "sample"))
         figure: Figure = _plots.finish(axes)
         return figure
 

@@ -60,6 +60,6 @@ def probability_plot(
         panel.plot(values, heights, "+", ms=4, label="draws")
         panel.plot(values.std(ddof=1) * np.array(heights), heights, "k--", lw=1, label="normal")
         panel.set_yticks(list(map(quantile, marks)), [f"{mark:g}" for mark in marks])
-        panel.set(xlabel=f"process noise of {every[i]}", ylabel="probability")
+        panel.set(xlabel=f"process noise of {_plots.as_text(every[i])}", ylabel="probability")
     figure: Figure = _plots.finish(axes)
     return figure

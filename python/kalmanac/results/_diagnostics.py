@@ -106,15 +106,15 @@ class Diagnostics(Immutable):
         (x, x_name), band = self._labels.axis(), f"{100 * self.level:g} % band"
         top.fill_between(x, lower, upper, step="mid", color="0.85", lw=0, label=band)
         top.plot(x, nis, ".", ms=4)
-        top.set(xlabel=x_name, ylabel="NIS")
+        top.set(xlabel=_plots.as_text(x_name), ylabel="NIS")
 
         lags = np.arange(1, len(self.autocorrelation) + 1)
         widest = np.fmax.reduce(self._deviation, axis=1)
         bounds = normal_interval(0 * widest, widest, self.level)
         bottom.fill_between(lags, *bounds, color="0.85", lw=0)
-        bottom.plot(lags, self.autocorrelation, "o-", ms=4, label=list(self._labels.measurements))
+        lines = bottom.plot(lags, self.autocorrelation, "o-", ms=4)
         bottom.set(xlabel="lag", ylabel="autocorrelation")
-        bottom.legend(fontsize="small")
+        _plots.add_legend(bottom, zip(lines, self._labels.measurements, strict=True))
         figure: Figure = _plots.finish([top])
         return figure
 

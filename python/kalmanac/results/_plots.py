@@ -1,5 +1,7 @@
 """Drawing helpers. Matplotlib is imported on first use."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,13 @@ from ..core._options import listed
 from ._labels import Labels, optional_module
 
 _MOST_PANELS = 8
+_COLOURS = 10  # in Matplotlib's cycle, after which a legend could not tell lines apart
+_LEGEND_ROWS, _LEGEND_COLUMNS, _LEGEND_CHARACTERS = 6, 2, 90  # what fits across one panel
+
+
+def as_text(name: Any) -> str:
+    """Escapes a name, since Matplotlib reads what lies between dollar signs as mathematics."""
+    return str(name).replace("$", r"\$")
 
 
 def choose(names: tuple[str, ...], wanted: Any) -> list[int]:
@@ -37,7 +46,11 @@ def index_of(table: Any, rows: int) -> Any:
     """The positions of a table's rows along a plot's axis, given the table or its index."""
     index: Any = table.index if is_pandas(table, "Series", "DataFrame") else table
     index = index if is_pandas(index, "Index") else np.arange(rows)
-    return index.to_timestamp() if is_pandas(index, "PeriodIndex") else index
+    if is_pandas(index, "PeriodIndex"):
+        return index.to_timestamp()
+    if index.dtype.kind == "O":  # strings become the labels of the ticks
+        return index.map(lambda label: as_text(label) if isinstance(label, str) else label)
+    return index
 
 
 def panels(count: int, ax: Any, share_x: bool = True) -> list[Any]:
@@ -71,11 +84,45 @@ def draw_bands(
         (line,) = panel.plot(x, mean, lw=1.4, label=legend)
         band = f"{100 * level:g} % interval"
         panel.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=band)
-        panel.set_ylabel(names[i])
-    axes[-1].set_xlabel(x_name)
+        panel.set_ylabel(as_text(names[i]))
+    axes[-1].set_xlabel(as_text(x_name))
     return axes
 
 
-def finish(axes: list[Any]) -> Any:
-    axes[0].legend(fontsize="small")
+def add_legend(panel: Any, named: Iterable[tuple[Any, str]] = ()) -> None:
+    """Lists the `named` lines, then all else that has a label, and counts what does not fit.
+
+    A line that bears a user's name must come in `named`: Matplotlib would leave it out of the
+    legend if the name began with an underscore.
+    """
+    names = dict(named)
+    for line, name in names.items():
+        line.set_label(as_text(name))
+    labelled = zip(*panel.get_legend_handles_labels(), strict=True)
+    others = [(artist, label) for artist, label in labelled if artist not in names]
+    total, room = len(names) + len(others), _LEGEND_ROWS * _LEGEND_COLUMNS
+    width = _LEGEND_CHARACTERS // (1 if total <= _LEGEND_ROWS else _LEGEND_COLUMNS)
+    entries = [(line, as_text(_shortened(str(name), width))) for line, name in names.items()]
+    entries = (entries[:_COLOURS] + others)[: room - 1]
+    if len(entries) < total:
+        blank = optional_module("matplotlib.lines", "plot()").Line2D([], [], ls="")
+        entries.append((blank, f"and {total - len(entries)} more"))
+    legend = panel.legend(
+        [artist for artist, _ in entries],
+        ["entry"] * len(entries),
+        fontsize="small",
+        ncols=math.ceil(len(entries) / _LEGEND_ROWS),
+    )
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set_text(label)
+
+
+def _shortened(name: str, width: int) -> str:
+    """Keeps both ends, since names in a family often differ only in their last characters."""
+    half = (width - 3) // 2
+    return name if len(name) <= width else f"{name[:half]}...{name[-half:]}"
+
+
+def finish(axes: list[Any], named: Iterable[tuple[Any, str]] = ()) -> Any:
+    add_legend(axes[0], named)
     return axes[0].figure

@@ -16,9 +16,12 @@ def plot_study(study: "Study", labels: Labels, states: Any, ax: Any) -> Any:
     losses = any(scores.diverged_runs for scores in study.values())
     axes = _plots.panels(len(chosen) + 1 + losses, ax)
     consistency = axes[len(chosen)]
+    named = []  # the lines of the first panel, which has the legend
 
     def draw(panel: Any, value: Any, stderr: Any, name: str, color: str) -> None:
-        panel.plot(x, value, lw=1.3, color=color, label=name)
+        (line,) = panel.plot(x, value, lw=1.3, color=color, label=_plots.as_text(name))
+        if panel is axes[0]:
+            named.append((line, name))
         panel.fill_between(x, value - 2 * stderr, value + 2 * stderr, color=color, alpha=0.2, lw=0)
 
     for k, (name, scores) in enumerate(study.items()):
@@ -39,9 +42,9 @@ def plot_study(study: "Study", labels: Labels, states: Any, ax: Any) -> Any:
         for panel, i in zip(axes, chosen, strict=False):
             panel.plot(x, bound[:, i], "k--", lw=1, label="Cramér-Rao bound")
     for panel, i in zip(axes, chosen, strict=False):
-        panel.set_ylabel(f"RMSE of {labels.states[i]}")
+        panel.set_ylabel(f"RMSE of {_plots.as_text(labels.states[i])}")
     far = consistency.get_ylim()[1] > 10
     consistency.set(ylabel="NEES / n", yscale="log" if far else "linear")
     consistency.legend([band], ["chi-square band"], fontsize="small")
-    axes[-1].set_xlabel(x_name)
-    return _plots.finish(axes)
+    axes[-1].set_xlabel(_plots.as_text(x_name))
+    return _plots.finish(axes, named)
