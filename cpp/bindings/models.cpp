@@ -13,6 +13,9 @@ void add_functions(const py::dict& parts, ModelSpec& spec) {
   spec.integrator = static_cast<Integrator>(parts["integrator"].cast<int>());
   spec.substeps = parts["substeps"].cast<int>();
   spec.rtol = parts["rtol"].cast<double>();
+  spec.max_step = parts["max_step"].cast<double>();
+  spec.switch_count = parts["switch_count"].cast<int>();
+  spec.autonomous = parts["autonomous"].cast<bool>();
   const auto functions = parts["functions"].cast<py::dict>();
   py::list owner;
   const auto function = [&](const char* name) {
@@ -23,6 +26,9 @@ void add_functions(const py::dict& parts, ModelSpec& spec) {
   for (const auto& [name, g] : {std::pair{"f_spread", &spec.f}, std::pair{"h_spread", &spec.h}}) {
     if (has(functions, name)) g->spread = spread_of(functions[name], function(name), owner);
   }
+  spec.f.winding = static_cast<Winding>(parts["f_winding"].cast<int>());
+  spec.h.winding = static_cast<Winding>(parts["h_winding"].cast<int>());
+  spec.switches = function("switches");
   spec.signal = function("signal");
   spec.Q_function = function("Q");
   spec.R_function = function("R");

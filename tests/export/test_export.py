@@ -69,6 +69,19 @@ def pendulum(kind=km.ContinuousModel, **changes):
     )
 
 
+def pulsed(x, t):
+    return [x[1], 200 * (abs(t % 0.25 - 0.07) < 1 / 256) - x[0]]
+
+
+def unknown_heading():
+    """The second entry of h counts turns too."""
+    return km.Model(
+        lambda x: [(x[0] + x[1]) % (2 * np.pi), 0.5 * x[1]],
+        lambda x: [x[1], (x[0] + 1) % (2 * np.pi)],
+        **{"Q": [4, 1], "R": [1, 100], "P0": [9, 1], "angles": [0], "measurement_angles": [1]},
+    )
+
+
 def every_operation(x):
     small = 0.3 + 0.2 * np.sin(x[0])
     terms = [
@@ -110,6 +123,10 @@ CASES = {
         km.plants.lorenz63(integrator="stiff", h=lambda x: x[0] * x[1], R=1, measurements=None),
         form=form,
     ),
+    "pulsed": lambda form: km.ExtendedKalmanFilter(
+        pendulum(f=pulsed, integrator="stiff", max_step=0.04), form=form
+    ),
+    "wide_angle": lambda form: km.UnscentedKalmanFilter(unknown_heading(), form=form),
     "operations": lambda form: km.ExtendedKalmanFilter(
         km.Model(every_operation, lambda x: x, 0.1, [0, 1], P0=[1, 1]), form=form
     ),

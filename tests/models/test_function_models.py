@@ -159,7 +159,11 @@ def test_the_length_of_u_comes_from_the_data():
         ({"f": 3}, TypeError, "f is a int; expected a function"),
         ({"f": lambda x, gain: x}, TypeError, "f takes 'gain'.*params="),
         ({"h": lambda x, dt: x}, TypeError, "h takes 'dt'"),
-        ({"f": lambda x: [x[0], x[0]]}, ValueError, r"f returned shape \(2,\); expected \(1,\)"),
+        (
+            {"f": lambda x: [x[0], x[0]], "x0": [0]},
+            ValueError,
+            r"f returned shape \(2,\); expected \(1,\)",
+        ),
         ({"f": lambda x: None}, TypeError, "f returned None"),
         ({"R": [1, 2]}, ValueError, "since h gives 1 value"),
         ({"P0": "diffuse"}, ValueError, "not linear"),
@@ -188,3 +192,38 @@ def test_what_a_model_needs_is_named():
 def test_simulation_equals_that_of_the_same_linear_model(compile):
     drawn = unit_functions(f=lambda x: 0.5 * x, compile=compile).simulate(9, runs=19, seed=3)
     close(drawn.y, unit_model(F=0.5).simulate(9, runs=19, seed=3).y)
+
+
+def test_functions_use_the_models_dt():
+    def f(x, dt):
+        return [x[0] + dt * x[1] ** 2, x[1]]
+
+    model = km.Model(f, lambda x: x[0], Q=lambda dt: dt, R=1, P0=1, x0=[0, 1], dt=0.01)
+    assert model.f([0, 1])[0] == 0.01
+    assert model.f.jacobian([0, 1])[0, 1] == 0.02
+    assert model.f.hessian([0, 1])[0, 1, 1] == 0.02
+    assert model.Q([0, 1])[0, 0] == 0.01
+    assert model.f([0, 1], dt=3)[0] == 3
+    assert model.replace(dt=None).f([0, 1])[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("functions", "words"),
+    [
+        ({"f": lambda x: [x[0] + x[1], x[1]]}, "f needs at least 2: with 1, it raised IndexError"),
+        ({"f": lambda x: np.eye(3) @ x}, "f needs at least 3"),
+        ({"f": lambda x: np.eye(100) @ x}, "f needs more"),
+        ({"f": lambda x: x + np.ones(4)}, "f needs at least 4: with 1, it returned 4 values"),
+        ({"f": lambda x, u: [x[1], u[2]], "compile": False}, "f needs at least 2"),
+        ({"h": lambda x: x[2]}, "h needs at least 3"),
+    ],
+)
+def test_an_open_number_of_states_is_blamed(functions, words):
+    with pytest.raises(ValueError, match=f"leave the number of states open.*{words}"):
+        km.Model(**{"f": lambda x: x, "h": lambda x: x[0]} | functions, Q=1, R=1, P0=1)
+
+
+def test_a_fault_that_no_size_mends_is_not_blamed_on_the_size():
+    with pytest.raises(ValueError, match=r"f returned shape \(2,\)"):
+        km.Model(lambda x: [*x, 1], lambda x: x, Q=1, R=1, P0=1)
+    km.Model(lambda x: [math.log(-1)], lambda x: x, Q=1, R=1, P0=1, compile=False)

@@ -89,7 +89,7 @@ def with_inputs_as_states(model: StateSpaceModel, u: Floats, spread: Floats) -> 
     settings = {
         k: v
         for k, v in model._settings.items()
-        if k in ("integrator", "substeps", "rtol", "compile")
+        if k in ("integrator", "substeps", "rtol", "max_step", "compile")
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TracingWarning)  # it was given when the model was made

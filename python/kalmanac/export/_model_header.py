@@ -8,11 +8,12 @@ import numpy as np
 from ..core._arrays import Floats
 from ..drivers._setup import Setup
 from ..models._augmented import state_names
-from ..models._nonlinear import INTEGRATORS
+from ..models._integration import INTEGRATORS
 from ._source import function, identifiers, number, table
 
 _FORMS = {"ud": "UdForm", "sqrt": "SqrtForm", "joseph": "JosephForm"}
 _FLAGS = ("exact", "uses_time", "transition_uses_input", "observation_uses_input", "dt")
+_INTEGRATION = ("substeps", "rtol", "max_step", "switch_count", "autonomous")
 _FUNCTIONS = {  # the field of `kalmanac::ModelSpec`, and a comment
     "f": ("f.value", "The transition, or in continuous time the rate."),
     "f_jacobian": ("f.jacobian", "The slope of f by columns, and its value unless f is apart."),
@@ -22,6 +23,7 @@ _FUNCTIONS = {  # the field of `kalmanac::ModelSpec`, and a comment
     "h_spread": ("h.spread.{}", "What the slope of h leaves of its covariance."),
     "Q": ("Q_function", "The process noise."),
     "R": ("R_function", "The measurement noise."),
+    "switches": ("switches", "Values that change only where the rates jump or turn in time."),
 }
 
 
@@ -95,9 +97,11 @@ class ModelHeader:
             self._settings.append(
                 f"model.integrator = kalmanac::Integrator::{INTEGRATORS[parts['integrator']]};"
             )
-            self._settings += [
-                f"model.{name} = {number(parts[name])};" for name in ("substeps", "rtol")
-            ]
+            self._settings += [f"model.{name} = {number(parts[name])};" for name in _INTEGRATION]
+        for name in "fh" if setup.method == "sigma_points" else ():
+            if winding := parts.get(f"{name}_winding"):
+                value = f"kalmanac::Winding::{winding.name.lower()}"
+                self._settings.append(f"model.{name}.winding = {value};")
         if (gate := setup.gate_limits(parts["measurements"])) is not None:
             self._settings.append(f"filter.gate = {self._add_table('double', 'gate', gate)};")
         for name, value in setup.settings.items():

@@ -3,8 +3,8 @@
 from typing import Any, cast
 
 from ..drivers._setup import Setup
+from ..models._integration import as_integration
 from ..models._linear import LinearModel
-from ..models._nonlinear import as_integration
 from ..noise._rules import Rule
 from ._gaussian import GaussianFilter
 from ._steady_state import SteadyState, solve_continuous_steady_state, solve_steady_state
@@ -18,7 +18,8 @@ class KalmanBucyFilter(GaussianFilter):
     arguments it takes.
 
     Args:
-        integrator, rtol: As for `ContinuousModel`. A very precise signal makes the equations stiff.
+        integrator, rtol, max_step: As for `ContinuousModel`. A very precise signal makes the
+            equations stiff. `max_step` keeps steps from passing over a pulse in a function y.
     """
 
     __slots__ = ()
@@ -30,6 +31,7 @@ class KalmanBucyFilter(GaussianFilter):
         *,
         integrator: str = "adaptive",
         rtol: float | None = None,
+        max_step: Any = None,
         gate: float | None = None,
         lag: int = 0,
         process_noise: Rule | None = None,
@@ -42,7 +44,9 @@ class KalmanBucyFilter(GaussianFilter):
             )
         if not model.is_continuous:
             raise ValueError("the model is discrete; expected LinearModel.continuous")
-        options = as_integration(integrator, rtol)
+        options = as_integration(integrator, rtol, max_step, model.time_unit)
+        if options["max_step"] is None:  # the settings identify a study in its checkpoint
+            del options["max_step"]
         settings = {"integration": tuple(options.items())}
         super().__init__(
             Setup(model, form, gate, "tangent", settings),

@@ -15,6 +15,7 @@ from ._signature import Signature, as_entries
 Function = Callable[..., Any]
 Leaves = Mapping[str, Any]  # x, u, p and clock
 _MOST_INFERRED_INPUTS = 64
+_MOST_SUGGESTED_STATES = 64
 
 
 def side_of(value: Any) -> int | None:
@@ -58,6 +59,10 @@ class Domain:
     def sizes(self) -> dict[str, int]:
         return {"x": self.states, "u": self.inputs, "p": self.parameters.size}
 
+    @property
+    def dt(self) -> float:
+        return float(self.probes[0]["clock"][1])
+
     def call(self, function: Function, signature: Signature, at: Leaves) -> Any:
         """The function gets copies, which it may change."""
         available = {
@@ -85,6 +90,45 @@ class Domain:
                 return domain
             return domain
         return self._sized(int(bool(takers)))
+
+    def require_one_state(
+        self, functions: Mapping[str, tuple[Function, Signature]], inputs: int | None
+    ) -> None:
+        """For a model whose arguments leave its size open. Raises if f or h needs a longer x."""
+        for name, (function, signature) in functions.items():
+            if (fault := self._misfit(name, function, signature)) is None:
+                continue
+
+            takers = [(function, signature)] * ("u" in signature.keywords)
+            longer = (self._with_states(n) for n in range(2, _MOST_SUGGESTED_STATES + 1))
+            trials = (domain.with_inputs(inputs, takers) for domain in longer)
+            widest = self._with_states(_MOST_SUGGESTED_STATES).with_inputs(inputs, takers)
+            if widest._misfit(name, function, signature) == fault:
+                continue  # not a matter of size
+            fits = (d.states for d in trials if d._misfit(name, function, signature) is None)
+            if (count := next(fits, None)) is None and not fault.startswith("it raised"):
+                continue  # its result is too long for any x
+            raise ValueError(
+                "x0, P0 and Q leave the number of states open, so it was taken to be 1, but "
+                f"{name} needs {f'at least {count}' if count else 'more'}: with 1, {fault}. "
+                "Give x0 an entry for each state, or name them in states="
+            )
+
+    def _misfit(self, name: str, function: Function, signature: Signature) -> str | None:
+        """What is wrong with a call, if the length of x could be to blame."""
+        try:
+            size = as_entries(name, self.call(function, signature, self.probes[0])).size
+        except (IndexError, ValueError) as error:
+            return f"it raised {type(error).__name__}: {error}"
+        except Exception:
+            return None
+        if name != "f" or size <= self.states:
+            return None
+        return f"it returned {size} values for {self.states}"
+
+    def _with_states(self, states: int) -> Self:
+        probes: list[Leaves] = [{**at, "x": np.resize(at["x"], states)} for at in self.probes]
+        return replace(self, states=states, probes=probes)
 
     def count_measurements(self, h: Function, signature: Signature, R: Any) -> int:
         try:

@@ -28,7 +28,8 @@ def _vector(size: int) -> list[Place]:
 class ModelFunction:
     """A model's `f` or `h`. Call it, or its `jacobian` or `hessian`, with x and any of u, t, dt.
 
-    The parameters are the model's, or those of its first run.
+    The parameters are the model's, or those of its first run. Without `dt`, the step is the
+    model's `dt`, or 1 if it has none.
     """
 
     def __init__(
@@ -51,14 +52,14 @@ class ModelFunction:
         if self._graph is None:
             self._check_shape()
 
-    def __call__(self, x: Any, *, u: Any = None, t: float = 0.0, dt: float = 1.0) -> Floats:
+    def __call__(self, x: Any, *, u: Any = None, t: float = 0.0, dt: float | None = None) -> Floats:
         return self._evaluate(self._leaves(x, u, t, dt)).reshape(self._shape)
 
-    def jacobian(self, x: Any, *, u: Any = None, t: float = 0.0, dt: float = 1.0) -> Floats:
+    def jacobian(self, x: Any, *, u: Any = None, t: float = 0.0, dt: float | None = None) -> Floats:
         """The exact derivative of each output by each state, of shape (outputs, n)."""
         return self._derivative(1, self._leaves(x, u, t, dt))
 
-    def hessian(self, x: Any, *, u: Any = None, t: float = 0.0, dt: float = 1.0) -> Floats:
+    def hessian(self, x: Any, *, u: Any = None, t: float = 0.0, dt: float | None = None) -> Floats:
         """The exact second derivatives, of shape (outputs, n, n)."""
         return self._derivative(2, self._leaves(x, u, t, dt))
 
@@ -66,7 +67,7 @@ class ModelFunction:
         kind = "called back" if self._graph is None else f"{len(self._graph.nodes)} nodes"
         return f"<model function {self._name}: {kind}>"
 
-    def _leaves(self, x: Any, u: Any, t: float, dt: float) -> Leaves:
+    def _leaves(self, x: Any, u: Any, t: float, dt: float | None) -> Leaves:
         if u is None and "u" in self._signature.keywords:
             raise ValueError(f"{self._name} takes inputs; expected u")
         u = np.zeros(self._domain.inputs) if u is None else u
@@ -76,7 +77,9 @@ class ModelFunction:
                 raise ValueError(
                     f"{name} has {len(values)} entries; expected {self._domain.sizes[name]}"
                 )
-        clock = np.array([as_number("t", t), as_number("dt", dt)])
+        clock = np.array(
+            [as_number("t", t), self._domain.dt if dt is None else as_number("dt", dt)]
+        )
         return leaves | {"p": self._domain.parameters.first_row, "clock": clock}
 
     def _derivative(self, order: int, at: Leaves) -> Floats:

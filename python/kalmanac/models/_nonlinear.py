@@ -6,30 +6,24 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ..core._arrays import Floats, as_count, as_number
+from ..core._arrays import Floats, as_count
 from ..core._errors import TracingWarning, warn
-from ..core._options import as_choice, as_flag, listed
+from ..core._options import as_flag, listed
 from ..tracing._assembly import Layout
+from ..tracing._compiler import compiled
+from ..tracing._winding import winding_of
 from ._base import Needs, StateSpaceModel, as_inputs, as_names
 from ._closures import Closure
 from ._coefficients import Coefficient, as_covariance, as_vector
 from ._domain import Domain, Function, side_of
 from ._function import ModelFunction
+from ._integration import as_integration, break_points, integration_parts
 from ._limits import as_bounds, as_positions
 from ._parameters import Parameters, ParameterTable, changed_params
 from ._signature import KEYWORDS, GraphFunction, Signature, read_signature
 
 if TYPE_CHECKING:
     from ._bilinear import BilinearModel
-
-INTEGRATORS = ("adaptive", "rk4", "stiff")  # in the order of `kalmanac::Integrator`
-
-
-def as_integration(integrator: Any, rtol: Any) -> dict[str, Any]:
-    as_choice("integrator", integrator, INTEGRATORS)
-    if rtol is not None and not 1e-14 <= (rtol := as_number("rtol", rtol)) <= 0.1:
-        raise ValueError(f"rtol is {rtol}; expected a tolerance from 1e-14 to 0.1")
-    return {"integrator": integrator, "rtol": rtol}
 
 
 class Model(StateSpaceModel):
@@ -90,7 +84,10 @@ class Model(StateSpaceModel):
             raise ValueError("G was given with a function for Q; expected it to give G Q G'")
         compile = as_flag("compile", compile)
         self._set_clock(self._is_continuous, dt, time_unit)
-        parts = self._set_states(x0, P0, None if G is not None else Q, states, bounds)
+        names = None if states is None else listed(states)
+        sizes = side_of(x0), side_of(P0), side_of(Q) if G is None else None, len(names or ())
+        size = vars(self).get("n_states") or next(filter(None, sizes), None)
+        parts = self._set_states(size or 1, x0, names, bounds)
         table = ParameterTable(params)
         parts["params"] = table.coefficient
 
@@ -104,9 +101,11 @@ class Model(StateSpaceModel):
         prior = as_covariance("P0", P0, self.n_states, f"there are {self.n_states} states")[0]
         mean, cov = parts["x0"].values[0, 0, :, 0], prior.values[0, 0]
         width, input_names = as_inputs(inputs)
-        domain = Domain.around(mean, cov, self._bounds, table, self.dt or 1.0).with_inputs(
-            width, [(functions[k], s) for k, s in signatures.items() if "u" in s.keywords]
-        )
+        takes_u = [(functions[k], s) for k, s in signatures.items() if "u" in s.keywords]
+        domain = Domain.around(mean, cov, self._bounds, table, self.dt or 1.0)
+        domain = domain.with_inputs(width, takes_u)
+        if size is None:
+            domain.require_one_state({k: (functions[k], signatures[k]) for k in "fh"}, width)
         m = domain.count_measurements(functions["h"], signatures["h"], R)
         n, reason = self.n_states, f"h gives {m} value" + "s" * (m != 1)
         exact = False
@@ -213,17 +212,7 @@ class Model(StateSpaceModel):
             changes["params"] = changed_params(self._table.given, changes)
         return super().replace(**changes)
 
-    def _set_states(
-        self, x0: Any, P0: Any, Q: Any, states: Any, bounds: Any
-    ) -> dict[str, Coefficient]:
-        names = None if states is None else listed(states)
-        n = (
-            vars(self).get("n_states")
-            or side_of(x0)
-            or side_of(P0)
-            or side_of(Q)
-            or len(names or ".")
-        )
+    def _set_states(self, n: int, x0: Any, names: Any, bounds: Any) -> dict[str, Coefficient]:
         start = as_vector("x0", 0.0 if x0 is None else x0, n, f"there are {n} states")
         self._set(n_states=n, states=as_names("states", names, n))
         self._set(_bounds=as_bounds(bounds, self.states, start.values[:, 0, :, 0]))
@@ -352,7 +341,13 @@ class Model(StateSpaceModel):
             else:
                 described[name] = function._describe(layout)
         settings = self._settings | dict(needs.integration)
-        integrator = settings.get("integrator", "adaptive")
+        switches = None
+        if self.is_continuous:
+            switches = break_points(self._functions, self._observed_continuously, settings)
+        if switches is not None:
+            places = [(k, None) for k in range(len(switches.outputs))]
+            layout = Layout(lanes, as_source=needs.as_source)
+            described["switches"] = compiled(switches, places, layout)
         lower, upper = (None, None) if self._bounds is None else self._bounds
         return parts | {
             "H": None if matrix is None else matrix.reshape(1, 1, -1),
@@ -363,9 +358,11 @@ class Model(StateSpaceModel):
             "measurement_angles": self._angles["measurement_angles"],
             "lower": lower,
             "upper": upper,
-            "integrator": INTEGRATORS.index(integrator),
-            "substeps": settings.get("substeps", 1),
-            "rtol": settings.get("rtol") or (1e-6 if integrator == "stiff" else 1e-8),
+            "f_winding": winding_of(self.f._graph, self._angles["angles"]),
+            "h_winding": winding_of(self.h._graph, self._angles["measurement_angles"]),
+            "switch_count": 0 if switches is None else len(switches.outputs),
+            "autonomous": not self._reads("t"),
+            **integration_parts(settings),
         }
 
     def _traits(self) -> list[str]:
@@ -391,6 +388,8 @@ class ContinuousModel(Model):
         substeps: The steps of "rk4" in each interval. With any integrator, it is also the number of
             pieces into which `simulate` and the ensemble filters cut an interval to add noise.
         rtol: The relative tolerance of a step: by default 1e-8, or 1e-6 for "stiff".
+        max_step: The longest step of any integrator. It keeps steps from passing over a brief
+            forcing that tracing cannot see. A traced threshold on `t` needs none.
     """
 
     _is_continuous = True
@@ -406,9 +405,9 @@ class ContinuousModel(Model):
         integrator: str = "adaptive",
         substeps: int = 10,
         rtol: float | None = None,
+        max_step: Any = None,
         **rest: Any,
     ) -> None:
-        settings = as_integration(integrator, rtol)
-        settings["substeps"] = as_count("substeps", substeps, most=100_000)
         super().__init__(f, h, Q, self._choose_sensor(R, R_density), **rest)
-        self._settings.update(settings)
+        self._settings.update(as_integration(integrator, rtol, max_step, self.time_unit))
+        self._settings["substeps"] = as_count("substeps", substeps, most=100_000)

@@ -10,6 +10,8 @@ from ._base import StateSpaceModel
 from ._coefficients import PerRun
 from ._nonlinear import Model
 
+_SHARED = ("bounds", "dt", "rtol", "max_step")  # numbers that cannot differ by run
+
 
 def skeleton(model: StateSpaceModel) -> Any:
     """All of a model but its `numbers`, or None if it cannot share lanes with others."""
@@ -41,7 +43,7 @@ def stack(models: Sequence[StateSpaceModel]) -> StateSpaceModel | None:
     def merged(name: str, values: list[Any]) -> Any:
         if isinstance(values[0], dict):
             return {key: merged("", [value[key] for value in values]) for key in values[0]}
-        if not isinstance(values[0], np.ndarray | float) or name in ("bounds", "dt", "rtol"):
+        if not isinstance(values[0], np.ndarray | float) or name in _SHARED:
             return values[0]
         rows = np.array(values)
         return values[0] if name != "x0" and (rows == rows[0]).all() else PerRun(rows)

@@ -1,4 +1,4 @@
-"""Exact derivatives of a graph with respect to x, as more of the graph."""
+"""Exact derivatives of a graph with respect to x or t, as more of the graph."""
 
 from collections.abc import Callable
 from typing import Any
@@ -53,11 +53,11 @@ _RULES: dict[str, Callable[..., Any]] = {
 }  # every other operation is constant between its jumps
 
 
-def _gradients(builder: Builder, outputs: list[int], states: int) -> list[int]:
+def _gradients(builder: Builder, outputs: list[int], states: int, leaf: str = "x") -> list[int]:
     """Forward mode, carrying for each node only the derivatives that are not zero."""
     slopes: list[dict[int, int]] = []
     for node, (operation, operands) in enumerate(builder.nodes[: max(outputs) + 1]):
-        own: dict[int, int] = {operands[0]: builder.one} if operation == "x" else {}
+        own: dict[int, int] = {operands[0]: builder.one} if operation == leaf else {}
         if operation not in LEAVES and operation in _RULES:
             values = [Symbol(builder, i) for i in (node, *operands)]
             for j in sorted({j for i in operands for j in slopes[i]}):
@@ -67,6 +67,11 @@ def _gradients(builder: Builder, outputs: list[int], states: int) -> list[int]:
     if sum(len(slopes[output]) for output in outputs) > LARGEST_GRAPH:
         raise GraphTooLargeError(f"it has more than {LARGEST_GRAPH:,} derivatives")
     return [slopes[output].get(j, builder.zero) for output in outputs for j in range(states)]
+
+
+def time_derivatives(builder: Builder, outputs: list[int]) -> list[int]:
+    """The derivative of each of those nodes by t, with x held still."""
+    return _gradients(builder, outputs, 1, "clock")
 
 
 def jacobian(graph: Graph, states: int, with_value: bool = False) -> Graph:

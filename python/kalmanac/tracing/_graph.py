@@ -57,6 +57,12 @@ class Graph:
         """Whether some part of it counts only at some points."""
         return not self.operations.isdisjoint(("where", "minimum", "maximum", *COMPARISONS))
 
+    @property
+    def zero_outputs(self) -> set[int]:
+        """The positions of the outputs that are the constant zero."""
+        outputs = enumerate(self.nodes[output] for output in self.outputs)
+        return {k for k, (name, at) in outputs if name == "constant" and self.constants[at[0]] == 0}
+
     def reads(self, leaf: str) -> set[int]:
         return {operands[0] for operation, operands in self.nodes if operation == leaf}
 
@@ -181,14 +187,19 @@ class Builder:
         constants = [self.constant(value) for value in graph.constants]
         return graph.run({**own, **(leaves or {}), "constant": constants}, self.apply)
 
-    def finish(self, outputs: Iterable[int]) -> Graph:
-        """The graph of just what the outputs need."""
-        outputs = list(outputs)
+    def ancestors(self, outputs: Iterable[int]) -> set[int]:
+        """Those nodes, and all that they are computed from."""
         needed = set(outputs)
         for position in range(len(self.nodes) - 1, -1, -1):
             operation, operands = self.nodes[position]
             if position in needed and operation not in LEAVES:
                 needed.update(operands)
+        return needed
+
+    def finish(self, outputs: Iterable[int]) -> Graph:
+        """The graph of just what the outputs need."""
+        outputs = list(outputs)
+        needed = self.ancestors(outputs)
         renumbered: dict[int, int] = {}
         nodes: list[Node] = []
         constants: list[float] = []

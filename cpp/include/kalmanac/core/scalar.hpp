@@ -137,6 +137,12 @@ KALMANAC_INLINE T max(const T& a, const T& b) {
   return select(a < b, b, a);
 }
 
+// Keeps a NaN in `a`.
+template <class T>
+KALMANAC_INLINE T min(const T& a, const T& b) {
+  return select(b < a, b, a);
+}
+
 template <class T>
 KALMANAC_INLINE T square(const T& x) {
   return x * x;

@@ -4,6 +4,7 @@
 #include "kalmanac/drivers/assembly.hpp"
 #include "kalmanac/drivers/stream.hpp"
 #include "kalmanac/models/gather.hpp"
+#include "kalmanac/models/limits.hpp"
 
 namespace kalmanac {
 
@@ -209,8 +210,12 @@ class GaussianCore final : Guide<double> {
     if (sensor.H) {
       gather(&sensor.H, 1, m, n, observation.Ht, stride, 1);
       parts_.kernels.measure(n, observation.Ht, m, filter_.belief.mean(), observation.mean);
+      for (int j = 0; model_.state_angles.count > 0 && j < m; ++j) {
+        const double units = units_per_radian(model_, sensor.H + j * n);
+        observation.mean[j] += whole_turns(y[j] - observation.mean[j], units);
+      }
     } else {
-      const Observation<double>& own = filter_.observe(at);
+      const Observation<double>& own = filter_.observe(at, y);
       copy(own.Ht, m * stride, observation.Ht);
       copy(own.mean, m, observation.mean);
       parts_.moments->align(y, observation.mean);

@@ -60,7 +60,7 @@ class Sampler {
     Sample<T> piece = from;
     piece.dt = from.dt / pieces_;
     begin_increment();
-    for (int k = 0; k < pieces_; ++k, piece.t += piece.dt) {
+    for (int k = 0; k < pieces_; piece.t = from.t + piece.dt * ++k) {
       if (model_.observed_continuously) add_to_increment(piece, k == 0 ? 0.5 : 1);
       const Transition<T>& step = moments_->transition(truth_, piece, health);
       disturb<kDynamic>(step.mean, step.noise,

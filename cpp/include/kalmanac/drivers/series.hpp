@@ -110,7 +110,7 @@ class SeriesWorker final : Guide<typename S::Scalar> {
     if (k > 0 || job_.start.snapshot)
       filter.predict([&]() -> auto& { return timeline_.leaving(k - 1, y); });
     if (recorder_.wants_expectation())
-      recorder_.expectation(group, k, filter.observe(timeline_.at(k)));
+      recorder_.expectation(group, k, filter.observe(timeline_.at(k), y));
     filter.update(y, [&]() -> auto& { return timeline_.at(k); }, parts_.channel);
     if (!survives(group, k)) return false;
     recorder_.update(group, k, parts_.channel);

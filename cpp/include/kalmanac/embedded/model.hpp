@@ -39,10 +39,16 @@ constexpr int storage_for(const ModelSpec& spec) {
     return shared + (n + m) * u +
            (Model::kContinuous ? 4 * transition + 5 * n * u + discretiser : 0);
   }
+  const auto turn_counter = [](int k, int angles) {
+    const bool walks = Model::kMethod == Method::sigma_points && angles > 0;
+    return walks ? (n + 1) * (n + k) + (n + 2) * angles : 0;
+  };
+  const int turns = turn_counter(n, Model::kContinuous ? 0 : spec.state_angles.count) +
+                    turn_counter(m, spec.measurement_angles.count);
   const int point = n + 2 * nn, stages = spec.integrator == Integrator::rk4 ? 4 : 7;
-  const int flow = (stages + 5) * point + 6 * n * (n + 2) +
-                   (spec.integrator == Integrator::stiff ? discretiser + n + point : 0);
-  return shared + Model::kParameters + 4 * n * (n + 1) + m * (3 * m + 1) + lineariser(n) +
+  const int flow = (stages + 5) * point + 6 * n * (n + 2) + n + 2 * spec.switch_count +
+                   (spec.integrator == Integrator::stiff ? discretiser + 3 * n + point : 0);
+  return shared + Model::kParameters + 4 * n * (n + 1) + m * (3 * m + 2) + turns + lineariser(n) +
          lineariser(m) + Model::kPolynomialEntries + (Model::kContinuous ? flow : 0);
 }
 

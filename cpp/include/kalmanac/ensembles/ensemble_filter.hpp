@@ -83,11 +83,22 @@ class EnsembleFilter {
 
   // Has the members predict the measurement. `other` describes a sensor that is not the model's.
   void expect(const double* y, const Sample<double>& at, const SensorSpec* other, Sensor& sensor) {
-    const Sample<T> sample = in_lanes(at);
+    const bool own_matrix = !other || !other->H;
+    const bool turns = !own_matrix && model_.state_angles.count > 0;
     sensor.begin(y, other);
+    if (turns) {
+      now_.cloud.mean(now_.weights, mean_.data());
+      sensor.find_angles(model_, mean_.data());
+    }
+    Sample<T> sample = in_lanes(at);
+    sample.y = sensor.y_in_lanes();
     each_group(
         [&](Index g) {
-          const bool own_matrix = !other || !other->H;
+          // H x is linear only in members that are all on one side of the circle.
+          for (int k = 0; turns && k < model_.state_angles.count; ++k) {
+            const int i = model_.state_angles.index[k];
+            sampler_.state()[i] = nearest_turn(splat<T>(mean_[i]), sampler_.state()[i]);
+          }
           const Observation<T>* model = own_matrix ? &sampler_.observe(sample) : nullptr;
           sensor.add_group(g, sampler_.state(), model, now_.weights[g], weighted(), sampler_.random,
                            static_cast<Index>(now_.updates), sampler_.member);
@@ -100,7 +111,7 @@ class EnsembleFilter {
     if (std::all_of(y, y + sensor.size, is_nan<double>)) return sensor.clear();
     expect(y, at, other, sensor);
     if (status_ != Status::ok) return;
-    status_ = sensor.judge(y, weighted());
+    status_ = sensor.judge(weighted());
     if (status_ != Status::ok || sensor.rejected) return;
     weighted() ? reweigh(sensor) : shift(sensor);
     ++now_.updates;

@@ -1,6 +1,8 @@
 // One measurement as the members of an ensemble see it.
 #pragma once
 
+#include <numeric>
+
 #include "kalmanac/drivers/jobs.hpp"
 #include "kalmanac/ensembles/cloud.hpp"
 #include "kalmanac/filters/decorrelator.hpp"
@@ -22,6 +24,7 @@ class EnsembleSensor {
         misfits_(groups, m, angles),
         decorrelator_(kernels, m, memory),
         seen_(Observation<T>::take(memory, m, kernels.stride)),
+        y_lanes_(memory.take(m)),
         present_(memory.take(m)),
         draws_(memory.take(m)),
         noise_sum_(memory.take(m * m)),
@@ -30,7 +33,11 @@ class EnsembleSensor {
         L_(m * m),
         d_(m),
         inverse_(m * m),
-        gain_(n_ * m) {
+        gain_(n_ * m),
+        y_(m),
+        units_(m),
+        undefined_mean_(m),
+        undefined_cov_(m) {
     clear();
   }
 
@@ -49,14 +56,29 @@ class EnsembleSensor {
   }
 
   void begin(const double* y, const SensorSpec* other) {
-    y_ = y;
+    y_.assign(y, y + size);
     other_ = other;
     noiseless_ = false;
-    for (int j = 0; j < size; ++j) present_[j] = splat<T>(!is_nan(y[j]));
+    for (int j = 0; j < size; ++j) {
+      y_lanes_[j] = splat<T>(y[j]);
+      present_[j] = splat<T>(!is_nan(y[j]));
+      units_[j] = undefined_mean_[j] = undefined_cov_[j] = 0;
+    }
     fill(noise_sum_, size * size, T{});
     if (!other) return;
     for (int k = 0; k < size * size; ++k) seen_.R[k] = other->R[k];
     seen_.noise_version = --other_version_;
+  }
+
+  const T* y_in_lanes() const { return y_lanes_; }
+
+  // For another sensor's H: finds its rows that are angles, and moves y to the side of H x.
+  void find_angles(const ModelSpec& model, const double* x) {
+    for (int j = 0; j < size; ++j) {
+      const double* row = other_->H + j * n_;
+      units_[j] = units_per_radian(model, row);
+      y_[j] -= whole_turns(y_[j] - std::inner_product(row, row + n_, x, 0.0), units_[j]);
+    }
   }
 
   // Takes in one group of members x, for which the model, if it is asked, gave `observation`.
@@ -70,7 +92,9 @@ class EnsembleSensor {
           observation ? only_where(is_finite(observation->mean[j]), observation->mean[j]) : T{};
       for (int i = 0; !observation && i < n_; ++i) expected[j] += x[i] * other_->H[j * n_ + i];
       misfit[j] = is_nan(y_[j]) ? T{} : y_[j] - expected[j];
+      if (units_[j] != 0) misfit[j] -= whole_turns(misfit[j], units_[j]);
     }
+    if (observation && observation->undefined) note_undefined(*observation, weights > 0);
     angles_.wrap(misfit);
     if (!other_ && observation->noise_version != seen_.noise_version) {
       copy(observation->R, m * m, seen_.R);
@@ -94,8 +118,18 @@ class EnsembleSensor {
     for (int k = 0; k < size * size; ++k) cov[k] += horizontal_sum(noise_sum_[k]);
   }
 
+  // Writes the moments of the measurement, with NaN where they are undefined. Either may be null.
+  void report(double* out_mean, double* out_cov) const {
+    for (int j = 0; j < size; ++j) {
+      if (out_mean) out_mean[j] = mean[j] + undefined_mean_[j];
+      for (int i = 0; out_cov && i < size; ++i)
+        out_cov[j * size + i] = cov[j * size + i] + undefined_cov_[i] + undefined_cov_[j];
+    }
+  }
+
   // Scores y as if the prediction were Gaussian, and applies the gate.
-  Status judge(const double* y, bool needs_noise) {
+  Status judge(bool needs_noise) {
+    const double* y = y_.data();
     const int m = size;
     if (std::any_of(y, y + m, [](double entry) { return std::isinf(entry); })) {
       return Status::infinite_measurement;
@@ -157,6 +191,15 @@ class EnsembleSensor {
   }
 
  private:
+  [[gnu::noinline]] void note_undefined(const Observation<T>& observation, const Mask<T>& counted) {
+    for (int j = 0; j < size; ++j) {
+      if (any(counted & !is_finite(observation.mean[j])))
+        undefined_mean_[j] = not_a_number<double>();
+      if (any(counted & is_nan(observation.undefined[j])))
+        undefined_cov_[j] = not_a_number<double>();
+    }
+  }
+
   T density(const Rows<T>& rows, const T* misfit) {
     T squares{};
     if (decorrelator_.factorings() != factorings_) {
@@ -189,9 +232,10 @@ class EnsembleSensor {
   Cloud<T> expected_, misfits_;
   Decorrelator<T> decorrelator_;
   Observation<T> seen_;  // only its R is used
-  T *present_, *draws_, *noise_sum_, *sums_;
+  T *y_lanes_, *present_, *draws_, *noise_sum_, *sums_;
   std::vector<double> masked_, L_, d_, inverse_, gain_;
-  const double* y_ = nullptr;
+  std::vector<double> y_, units_;                       // see units_per_radian
+  std::vector<double> undefined_mean_, undefined_cov_;  // zero, or NaN if so for some member
   const SensorSpec* other_ = nullptr;
   Index other_version_ = -1, factorings_ = -1;
   bool noiseless_ = false;

@@ -27,8 +27,7 @@ class SoloEnsemble final : public SoloFilter {
   void expect(const double* y, const Sample<double>& at, double* mean, double* cov) override {
     Sensor& sensor = filter_.own_sensor();
     filter_.expect(y, at, nullptr, sensor);
-    if (mean) copy(sensor.mean.data(), sensor.size, mean);
-    if (cov) copy(sensor.cov.data(), sensor.size * sensor.size, cov);
+    sensor.report(mean, cov);
   }
 
   void update(const double* y, const Sample<double>& at, const SensorSpec* other, bool) override {

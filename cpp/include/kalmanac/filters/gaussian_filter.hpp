@@ -81,7 +81,9 @@ class GaussianFilter {
     if (moments_.constrained) moments_.constrain(belief.mean(), nullptr);
   }
 
-  const Observation<T>& observe(const Sample<T>& at) {
+  // If y is given, the model need not be defined for the entries that it lacks.
+  const Observation<T>& observe(Sample<T> at, const T* y = nullptr) {
+    at.y = y;
     return moments_.observation(belief, at, health);
   }
 
@@ -220,6 +222,7 @@ class GaussianFilter {
         entry += observation.R[j * observation.noise_stride + i];
         if (belief.diffuse)
           entry = degenerate_.algebra().reveal(belief.diffuse_factor(), g, h, entry);
+        if (observation.undefined) entry += observation.undefined[i] + observation.undefined[j];
         out[j * m + i] = out[i * m + j] = entry;
       }
     }
@@ -276,7 +279,7 @@ class GaussianFilter {
   const Observation<T>& observe_active(const T* y, const Sample<T>& at) {
     const Mask<T> idle = health.live() & !active_;
     health.retire(idle);
-    const Observation<T>& observation = observe(at);
+    const Observation<T>& observation = observe(at, y);
     active_ = health.live();
     health.revive(idle);
     moments_.align(y, observation.mean);

@@ -20,6 +20,7 @@ struct Sample {
   const T* next_y = nullptr;  // a continuously observed signal is used on the way to its sample
   bool mean_only = false;     // the rest of the transition will not be read
   bool noiseless = false;     // nor will its Q
+  const T* y = nullptr;       // if set, h and R may be undefined where it is NaN
 };
 
 // The run that each lane holds, and the index of its first sample in time-varying matrices.
@@ -42,6 +43,8 @@ struct Observation {
   Index noise_version = 0;
 
   const T* sensor_noise = nullptr;  // if set, the rest of R is the error of linearising
+  // If set, it is zero for each entry, or NaN where H and R only stand in for undefined ones.
+  const T* undefined = nullptr;
 
   static Observation take(Memory<T>& memory, int size, int stride) {
     return {size, memory.take(size), memory.take(size * stride), memory.take(size * size), size};

@@ -68,10 +68,15 @@ class MemberGroup {
     }
   }
 
-  void take_measurement(const Sample<T>& at) {
-    const Observation<T>& observation = filter.observe(at);
-    copy(observation.mean, observation.size, mean);
+  // An entry that y lacks may be undefined. That is left to show, except in the `ruled_out` lanes.
+  void take_measurement(const Sample<T>& at, const T* y, const Mask<T>& ruled_out) {
+    const Observation<T>& observation = filter.observe(at, y);
+    const int m = observation.size;
+    copy(observation.mean, m, mean);
     filter.measurement_covariance(observation, cov);
+    if (!observation.undefined) return;
+    for (int j = 0; j < m; ++j) mean[j] = only_where(is_finite(mean[j]) | !ruled_out, mean[j]);
+    for (int j = 0; j < m * m; ++j) cov[j] = only_where(is_finite(cov[j]) | !ruled_out, cov[j]);
   }
 
   // Gives lane i its own states from those of the mixture. `settle` then puts them into effect.

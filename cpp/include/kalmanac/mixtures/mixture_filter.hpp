@@ -56,9 +56,11 @@ class MixtureFilter final : public SoloFilter {
     each_live([&](Group& group) { group.filter.predict([&]() -> auto& { return sample; }); });
   }
 
-  void expect(const double*, const Sample<double>& at, double* mean, double* cov) override {
+  void expect(const double* y, const Sample<double>& at, double* mean, double* cov) override {
     const Sample<T> sample = in_lanes(at);
-    each_live([&](Group& group) { group.take_measurement(sample); });
+    for (int j = 0; j < m_; ++j) y_[j] = splat<T>(y[j]);
+    each_live(
+        [&](Group& group) { group.take_measurement(sample, y_, group.log_weight < kNegligible); });
     weigh();
     blend(m_, Angles(model_.measurement_angles), mean, cov);
   }

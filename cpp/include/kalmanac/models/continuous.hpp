@@ -9,8 +9,9 @@
 #include <optional>
 
 #include "kalmanac/integrators/adaptive.hpp"
+#include "kalmanac/integrators/breaks.hpp"
 #include "kalmanac/integrators/runge_kutta.hpp"
-#include "kalmanac/models/discretiser.hpp"
+#include "kalmanac/models/linear_flow.hpp"
 #include "kalmanac/models/nonlinear.hpp"
 #include "kalmanac/models/signal.hpp"
 
@@ -32,16 +33,17 @@ class ContinuousMoments final : public NonlinearMoments<T> {
         size_(moments_size_ + (spec.observed_continuously && filter.method != Method::sampling
                                    ? SignalFeedback<T>::tally_size(spec.measurements)
                                    : 0)),
+        forced_(!spec.autonomous || spec.signal),
         rk4_steps_(filter.method == Method::sampling ? 1 : spec.substeps),
         stepper_(spec.integrator == Integrator::rk4 ? kClassicalRk4<E> : kDormandPrince<E>, size_,
                  memory),
-        discretiser_(spec.integrator == Integrator::stiff ? n_ : 0, 1, memory),
-        plain_(memory.template take_as<E>(spec.integrator == Integrator::stiff ? size_ : 0)) {
+        flow_(spec.integrator == Integrator::stiff ? n_ : 0, memory),
+        piece_(spec.switch_count, memory) {
     for (T** point : {&z_, &next_, &error_, &middle_, &half_}) *point = memory.take(size_);
     for (T** matrix : {&A_, &start_root_, &product_, &P_, &inverse_, &density_})
       *matrix = memory.take((n_ + 1) * stride_);
     for (T** column : {&inside_, &drift_, &deviations_, &start_deviations_, &largest_mean_,
-                       &largest_deviation_}) {
+                       &largest_deviation_, &bend_}) {
       *column = memory.take(stride_);
     }
     if (size_ == moments_size_) return;
@@ -63,6 +65,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     this->call.prepare(at, health.live());
     fill(watched_.R, m * m, T{});
     start_at(belief);
+    this->missing_.begin(at.y);
     watch(z_, watched_.R);
     health.fail(undefined_h_, Status::h_not_finite);
     return watched_;
@@ -71,51 +74,79 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   const Transition<T>& transition(const Belief<T>& belief, const Sample<T>& from,
                                   Health<T>& health) override {
     begin_interval(belief, from, health);
-    const Integrator integrator = this->spec_.integrator;
     mean_only_ = from.mean_only, noiseless_ = from.noiseless;
     stepper_.resize(mean_only_ ? n_ : noiseless_ ? n_ + n_ * n_ : size_);
     if (mean_only_ || noiseless_) {
       copy(z_, size_, next_);
       fill(error_, size_, T{});
     }
-    const auto rate = [&](const T& t, const T* z, T* out) { differentiate(t, z, out); };
-    if (integrator == Integrator::rk4) {
-      const T h = from.dt / rk4_steps_;
-      for (int k = 0; k < rk4_steps_; ++k) {
-        stepper_.step(rate, from.t + h * k, h, z_, next_, nullptr);
-        std::swap(z_, next_);
-      }
-      diagnose(every_lane<T>(), health);
-      health.fail(!is_plausible(), Status::integration_failed);
-    } else {
-      const auto attempt = [&](const T& elapsed, const T& h) {
-        if (integrator == Integrator::stiff) {
-          doubled_exponential_step(from.t + elapsed, h);
-        } else {
-          stepper_.step(rate, from.t + elapsed, h, z_, next_, error_);
-        }
-        return relative_error();
-      };
-      const int order = integrator == Integrator::stiff ? 3 : 5;
-      const Mask<T> stuck = integrate_adaptively(from.dt, health.live(), order, attempt,
-                                                 [&](const Mask<T>& lanes) { accept(lanes); });
-      diagnose(stuck, health);
-      health.fail(stuck, Status::integration_failed);
+    const auto switches = [&](const T& t, T* out) {
+      this->call.set_time(t);
+      this->call(this->spec_.switches, belief.mean(), out);
+    };
+    const bool fixed = this->spec_.integrator == Integrator::rk4;
+    T steps{};
+    Mask<T> stuck{}, running = health.live();
+    piece_.begin(from.t, from.dt);
+    while (any(running = piece_.advance(running & !stuck, switches))) {
+      stuck = stuck | (running & (steps >= E(kMostIntegratorSteps)));
+      stuck = stuck | (fixed ? cross_evenly(from.dt, running & !stuck, steps)
+                             : cross_adaptively(running & !stuck, steps));
     }
+    diagnose(fixed ? every_lane<T>() : stuck, health);
+    health.fail(fixed ? stuck | !is_plausible() : stuck, Status::integration_failed);
     return finish();
   }
 
  private:
+  // These two cross the current piece, add to `steps`, and return the lanes in which they failed.
+
+  // The piece gets its share of the interval's steps, rounded up.
+  Mask<T> cross_evenly(const T& interval, Mask<T> running, T& steps) {
+    const T wanted = max(piece_.length / interval * E(rk4_steps_),
+                         piece_.length * static_cast<E>(1 / this->spec_.max_step));
+    const T count =
+        from_lanes<T>([&](int i) { return std::ceil(lane(wanted, i) * (1 - 4 * kEpsilon<T>)); });
+    steps += only_where(running, count);
+    const Mask<T> too_many = running & (count > E(kMostIntegratorSteps));
+    running = running & !too_many;
+    const T h = only_where(running & (count > 0), piece_.length / count);
+    const auto rate = [&](const T& t, const T* z, T* out) { differentiate(t, z, out); };
+    for (int k = 0; any(running = running & (count > E(k))); ++k) {
+      stepper_.step(rate, piece_.start + h * E(k), only_where(running, h), z_, next_, nullptr);
+      std::swap(z_, next_);
+    }
+    return too_many;
+  }
+
+  Mask<T> cross_adaptively(const Mask<T>& running, T& steps) {
+    const bool stiff = this->spec_.integrator == Integrator::stiff;
+    const auto rate = [&](const T& t, const T* z, T* out) { differentiate(t, z, out); };
+    const auto attempt = [&](const T& elapsed, const T& h) {
+      if (stiff) {
+        extrapolated_step(piece_.start + elapsed, h);
+      } else {
+        stepper_.step(rate, piece_.start + elapsed, h, z_, next_, error_);
+      }
+      return relative_error(h <= max(E(1e-12), 64 * kEpsilon<E>) * piece_.length);
+    };
+    return integrate_adaptively(piece_.length, static_cast<E>(this->spec_.max_step), running,
+                                stiff ? 3 : 5, steps, attempt,
+                                [&](const Mask<T>& lanes) { accept(lanes); });
+  }
+
   const T* F_of(const T* z) const { return z + n_; }
   const T* Q_of(const T* z) const { return z + n_ + n_ * n_; }
 
   void begin_interval(const Belief<T>& belief, const Sample<T>& from, Health<T>& health) {
     listening_ = feedback_ && feedback_->begin_interval(from, health);
     this->call.prepare(from, health.live());
-    this->process_.refresh(from.step, belief.mean(), this->call, health);
+    this->refresh_process(from.step, belief, health);
     if (feedback_) fill(tally_rates_, size_ - moments_size_, T{});
     if (listening_) {
-      this->sensor_.refresh(from.step, belief.mean(), this->call, health);
+      if (this->spec_.R_function)
+        this->missing_.begin(feedback_->listen(belief.mean(), this->call));
+      this->refresh_sensor(from.step, belief, health);
       copy(this->sensor_.matrix(), watched_.size * watched_.size, watched_.R);
       ++watched_.noise_version;
     }
@@ -210,18 +241,20 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     if (listening_ || needs == Needs::root || needs == Needs::moments) measure_covariance(z);
     copy(z, n_, inside_);
     clip_state(spec, inside_);
-    this->call.set_time(t);
+    this->call.set_time(forced_ ? piece_.inside(t) : t);
     this->f_->linearise(inside_, scale_at(*this->f_, z), drift_, A_, nullptr, 0);
     undefined_ = undefined_ | ((!this->kernels_.finite(n_, drift_, A_)) & is_moderate(z));
     if (spec.Q_function) this->call(spec.Q_function, inside_, nullptr, density_, stride_);
     if (!listening_) return;
     if (!spec.Q_function) copy(this->process_.matrix(), n_ * stride_, density_);
+    this->missing_.begin(feedback_->listen(inside_, this->call));
     if (spec.R_function) {
       this->call(spec.R_function, inside_, nullptr, watched_.R, watched_.size);
+      this->missing_.drop_noise(watched_.R);
       ++watched_.noise_version;
     }
     watch(z, nullptr);
-    feedback_->feed_back(watched_, inside_, P_, this->call, drift_, A_, density_, tally_rates_);
+    feedback_->feed_back(watched_, P_, drift_, A_, density_, tally_rates_);
   }
 
   // Sets the mean and H of watched_ at z, and adds the spread of h to `noise` unless that is null.
@@ -229,7 +262,8 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     const int m = watched_.size;
     if (Lineariser<T>* h = this->h_) {
       h->linearise(inside_, scale_at(*h, z), watched_.mean, watched_.Ht, noise, m);
-      undefined_h_ = undefined_h_ | ((!this->is_defined(watched_)) & is_moderate(z));
+      undefined_h_ =
+          undefined_h_ | ((!this->missing_.check_function(watched_, noise)) & is_moderate(z));
       ++watched_.matrix_version;
     } else {
       watched_.Ht = this->observation_.Ht;
@@ -276,65 +310,48 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     }
   }
 
-  // Advances z exactly under the linear model that `linearise` last made, around `centre`.
-  void advance_linear(const T* z, const T* centre, const T& h, T* out) {
-    const int n = n_;
-    E *A = plain_, *Qc = A + n * n, *rate = Qc + n * n;
-    for (int l = 0; l < kLanes<T>; ++l) {
-      const auto at = [&](const T& value) { return lane(value, l); };
-      const auto put = [&](T& to, E value) { set_lane(to, l, value); };
-      for (int i = 0; i < n; ++i) {
-        rate[i] = at(drift_[i]);
-        for (int j = 0; j < n; ++j) {
-          rate[i] += (A[i * n + j] = at(A_[j * stride_ + i])) * (at(z[j]) - at(centre[j]));
-          Qc[i * n + j] = at(density()[j * stride_ + i]);
-        }
-      }
-      discretiser_.compute(A, rate, Qc, at(h));
-      const auto X = [&](int i, int k) { return discretiser_.F[i * n + k]; };
-      E* XQ = A;
-      for (int i = 0; i < n; ++i) {
-        put(out[i], at(z[i]) + discretiser_.B[i]);
-        for (int j = 0; j < n; ++j) {
-          E XF = XQ[i * n + j] = 0;
-          for (int k = 0; k < n; ++k) {
-            XF += X(i, k) * at(F_of(z)[j * n + k]);
-            XQ[i * n + j] += X(i, k) * at(Q_of(z)[j * n + k]);
-          }
-          put(out[n + j * n + i], XF);
-        }
-        for (int j = 0; j <= i; ++j) {
-          E sum = discretiser_.Q[i * n + j];
-          for (int k = 0; k < n; ++k) sum += XQ[i * n + k] * X(j, k);
-          put(out[n + n * n + j * n + i], sum);
-          put(out[n + n * n + i * n + j], sum);
-        }
-      }
-    }
-  }
-
   // The exponential midpoint rule: of second order, stable at any step, and exact if f is linear.
-  void exponential_step(const T& t, const T& h, const T* z, T* out) {
+  //
+  // It never looks at the ends of its step. So unless `bend` is null, that receives what Simpson's
+  // rule would add to the mean, from the rates at the two ends with the state held still.
+  void exponential_step(const T& t, const T& h, const T* z, T* out, T* bend = nullptr) {
+    const auto about = [&](const T* centre) {
+      return LocalPlant<T>{centre, drift_, A_, density(), stride_};
+    };
     linearise(t, z);
-    advance_linear(z, z, h / 2, middle_);
+    flow_.advance(about(z), z, h / 2, middle_);
+    if (bend) {
+      linearise(t, middle_);
+      copy(drift_, n_, bend);
+      linearise(t + h, middle_);
+      for (int i = 0; i < n_; ++i) bend[i] += drift_[i];
+    }
     linearise(t + h / 2, middle_);
-    advance_linear(z, middle_, h, out);
+    for (int i = 0; bend && i < n_; ++i) bend[i] = (bend[i] - 2 * drift_[i]) * E(1. / 6);
+    flow_.advance(about(middle_), z, h, out, bend);
     for (int k = moments_size_; k < size_; ++k) out[k] = z[k] + h * tally_rates_[k - moments_size_];
   }
 
-  // Two half steps, with their difference from one whole step as both error and correction.
-  void doubled_exponential_step(const T& t, const T& h) {
-    exponential_step(t, h, z_, error_);
-    exponential_step(t, h / 2, z_, half_);
-    exponential_step(t + h / 2, h / 2, half_, next_);
+  // Two shorter steps, with their difference from one whole step as both error and correction. Two
+  // halves would see a periodic forcing at evenly spaced times, and could take it for a constant,
+  // so a forced step is cut in the golden ratio.
+  void extrapolated_step(const T& t, const T& h) {
+    const E cut = forced_ ? E(0.3819660112501051) : E(0.5);
+    const E kept = 1 - 3 * cut * (1 - cut);  // of the whole step's error, which goes as h^3
+    exponential_step(t, h, z_, error_, forced_ ? bend_ : nullptr);
+    exponential_step(t, h * cut, z_, half_);
+    exponential_step(t + h * cut, h * (1 - cut), half_, next_);
     for (int k = 0; k < size_; ++k) {
-      error_[k] = (next_[k] - error_[k]) * E(1. / 3);
+      error_[k] = (next_[k] - error_[k]) * (kept / (1 - kept));
       next_[k] += error_[k];
     }
+    for (int i = 0; forced_ && i < n_; ++i) error_[i] = max(abs(error_[i]), abs(bend_[i]) * kept);
   }
 
   // Each error is compared with the size of its state or its deviation, so units do not matter.
-  T relative_error() {
+  // When a jump first moves a state from exactly zero, that ratio is the same for any step. So it
+  // does not count in the lanes whose step is already `tiny`.
+  T relative_error(const Mask<T>& tiny) {
     measure_spread(next_);
     T worst{};
     const auto compare = [&](const T& error, const T& scale) {
@@ -345,7 +362,8 @@ class ContinuousMoments final : public NonlinearMoments<T> {
       return max(deviations_[i], E(1e-6) * largest_deviation_[i]);
     };
     for (int i = 0; i < n_; ++i) {
-      compare(error_[i], max(abs(next_[i]), largest_mean_[i]) + deviation(i));
+      const Mask<T> waking = tiny & (largest_mean_[i] == 0) & is_finite(error_[i]);
+      compare(only_where(!waking, error_[i]), max(abs(next_[i]), largest_mean_[i]) + deviation(i));
       for (int j = 0; j < n_; ++j) {
         compare(F_of(error_)[j * n_ + i] * start_deviations_[j],
                 max(deviations_[i], largest_deviation_[i]));
@@ -383,13 +401,16 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   std::optional<SignalFeedback<T>> feedback_;
   Observation<T> watched_;
   bool listening_ = false, mean_only_ = false, noiseless_ = false;
-  int n_, stride_, moments_size_, size_, rk4_steps_;
+  int n_, stride_, moments_size_, size_;
+  bool forced_;  // whether the rates may depend on time
+  int rk4_steps_;
   RungeKutta<T> stepper_;
-  Discretiser<E> discretiser_;
-  E* plain_;
+  LinearFlow<T> flow_;
+  BreakPoints<T> piece_;
   T *z_, *next_, *error_, *middle_, *half_;
   T *A_, *start_root_, *product_, *P_, *inverse_, *density_, *tally_rates_ = nullptr;
-  T *inside_, *drift_, *deviations_, *start_deviations_, *largest_mean_, *largest_deviation_;
+  T *inside_, *drift_, *deviations_, *start_deviations_, *largest_mean_, *largest_deviation_,
+      *bend_;
 };
 
 }  // namespace kalmanac

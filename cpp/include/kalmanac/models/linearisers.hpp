@@ -7,8 +7,7 @@
 
 #include "kalmanac/diff/jacobian.hpp"
 #include "kalmanac/filters/spec.hpp"
-#include "kalmanac/models/functions.hpp"
-#include "kalmanac/models/limits.hpp"
+#include "kalmanac/models/winding.hpp"
 
 namespace kalmanac {
 
@@ -114,7 +113,8 @@ class SigmaLineariser final : public Lineariser<T> {
         points_(memory.take((2 * spec.states + mapping.function.value.points) * spec.states)),
         values_(memory.take((2 * spec.states + mapping.function.value.points) * mapping.outputs)),
         bends_(memory.take((spec.states + 1) * mapping.outputs)),
-        work_(memory.take(2 * spec.states)) {}
+        work_(memory.take(2 * spec.states)),
+        turns_(spec, mapping.function, mapping.outputs, mapping.angles, call, memory) {}
 
   void linearise(const T* mean, const T* S, T* value, T* J, T* noise, int noise_stride) override {
     evaluate(mean, S, value);
@@ -138,14 +138,13 @@ class SigmaLineariser final : public Lineariser<T> {
     for (int i = 0; i < n(); ++i) points[2 * n() * n() + i] = mean[i];
     for (int k = 0; spec_.lower && k < 2 * n(); ++k) clip_state(spec_, points_ + k * n());
     const Function& g = mapping_.function.value;
-    for (int k = 0; k < 2 * n() + uses_centre_; k += g.points) {
+    const bool unwinds = turns_.needed();
+    for (int k = 0; k < 2 * n() + (uses_centre_ || unwinds); k += g.points) {
       call_(g, points_ + k * n(), values_ + k * m, nullptr, n());
     }
+    if (unwinds) turns_.unwind(points_, values_);
     // If the centre has no weight, any reference gives the same sums.
     for (int i = 0; i < m; ++i) centre[i] = values_[(uses_centre_ ? 2 * n() * m : 0) + i];
-    for (int k = 0; mapping_.angles.count > 0 && k < 2 * n(); ++k) {
-      mapping_.angles.bring_near(centre, values_ + k * m);
-    }
   }
 
   KALMANAC_INLINE void regress(int m, const T* __restrict S, T* __restrict value, T* __restrict J,
@@ -188,6 +187,7 @@ class SigmaLineariser final : public Lineariser<T> {
   Mapping mapping_;
   FunctionCaller<T>& call_;
   T *points_, *values_, *bends_, *work_;
+  TurnCounter<T> turns_;
 };
 
 }  // namespace kalmanac

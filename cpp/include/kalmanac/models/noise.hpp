@@ -9,32 +9,31 @@ namespace kalmanac {
 template <class T>
 class Noise {
  public:
-  Noise(const Source& source, const Function& function, int size, int stride, Status failure,
-        Memory<T>& memory)
+  Noise(const Source& source, const Function& function, int size, int stride, Memory<T>& memory)
       : source_(source),
         function_(function),
         size_(size),
         stride_(stride),
-        failure_(failure),
         matrix_(memory.take(size * stride)),
         work_(memory.take((2 * size + 1) * stride)) {}
 
   bool varies() const { return function_ || source_.varies(); }
-  const T* matrix() const { return matrix_; }
+  T* matrix() const { return matrix_; }
 
   void begin(const Runs<T>& runs) {
     runs_ = runs;
     if (!function_) gather(source_, runs, 0, size_, size_, matrix_, 1, stride_);
   }
 
-  // Brings the matrix up to date for this step and state.
-  KALMANAC_INLINE void refresh(Index step, const T* x, FunctionCaller<T>& call, Health<T>& health) {
+  // Brings the matrix up to date for this step and state. Returns whether it needs a check, which
+  // it does if a function gave it.
+  KALMANAC_INLINE bool refresh(Index step, const T* x, FunctionCaller<T>& call) {
     if (function_) {
       call(function_, x, nullptr, matrix_, stride_);
-      health.fail(!is_covariance(matrix_), failure_);
     } else if (source_.varies()) {
       gather(source_, runs_, step, size_, size_, matrix_, 1, stride_);
     }
+    return static_cast<bool>(function_);
   }
 
   // Finite, symmetric and positive semidefinite, each to about sqrt(eps) of the variances.
@@ -56,7 +55,6 @@ class Noise {
   const Source& source_;
   const Function& function_;
   int size_, stride_;
-  Status failure_;
   Runs<T> runs_;
   T *matrix_, *work_;
 };

@@ -4,7 +4,7 @@
 #include "kalmanac/filters/spec.hpp"
 #include "kalmanac/models/linear.hpp"
 #include "kalmanac/models/linearisers.hpp"
-#include "kalmanac/models/noise.hpp"
+#include "kalmanac/models/missing.hpp"
 
 namespace kalmanac {
 
@@ -20,11 +20,11 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
         kernels_(kernels),
         work_(memory.take(work_size(kernels.n, kernels.stride))),
         scale_(memory.take((kernels.n + 2) * kernels.stride)),
-        process_(spec.Q, spec.Q_function, kernels.n, kernels.stride, Status::invalid_q, memory),
+        process_(spec.Q, spec.Q_function, kernels.n, kernels.stride, memory),
         step_(Transition<T>::take(memory, kernels.n, kernels.stride)),
-        sensor_(spec.R, spec.R_function, spec.measurements, spec.measurements, Status::invalid_r,
-                memory),
+        sensor_(spec.R, spec.R_function, spec.measurements, spec.measurements, memory),
         observation_(Observation<T>::take(memory, spec.measurements, kernels.stride)),
+        missing_(spec.measurements, kernels.n, kernels.stride, memory),
         check_spread_(filter.sigma.may_be_indefinite) {
     const bool fixed = spec.H && !sensor_.varies() && spec.measurement_angles.count == 0;
     if (fixed && !spec.observed_continuously) this->fixed_observation = &observation_;
@@ -77,7 +77,7 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
     const bool fresh_noise = f_->spreads || process_.varies();
     call.prepare(from, health.live());
     if (fresh_noise) {
-      process_.refresh(from.step, belief.mean(), call, health);
+      refresh_process(from.step, belief, health);
       copy(process_.matrix(), n * stride, step_.Q);
     }
     f_->linearise(belief.mean(), scale_for(*f_, belief), step_.mean, step_.F, step_.Q, stride);
@@ -96,22 +96,25 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
                                     Health<T>& health) override {
     const int m = spec_.measurements;
     call.prepare(at, health.live());
+    missing_.begin(at.y);
     if (rewrites_sensor_noise()) {
-      sensor_.refresh(at.step, belief.mean(), call, health);
+      refresh_sensor(at.step, belief, health);
       copy(sensor_.matrix(), m * m, observation_.R);
       observation_.noise_version = ++version_;
     }
     if (h_) {
       h_->linearise(belief.mean(), scale_for(*h_, belief), observation_.mean, observation_.Ht,
                     observation_.R, m);
-      health.fail(!is_defined(observation_), Status::h_not_finite);
+      T* spread = h_->spreads ? observation_.R : nullptr;
+      health.fail(!missing_.check_function(observation_, spread), Status::h_not_finite);
       if (check_spread_)
-        health.fail(!sensor_.is_covariance(observation_.R), Status::negative_spread);
+        health.fail(!missing_.check_noise(sensor_, observation_.R), Status::negative_spread);
       observation_.matrix_version = ++version_;
     } else {
       kernels_.measure(kernels_.n, observation_.Ht, m, belief.mean(), observation_.mean);
     }
     Angles(spec_.measurement_angles).wrap(observation_.mean);
+    observation_.undefined = missing_.undefined();
     if (!all(health.live())) silence(!health.live());
     return observation_;
   }
@@ -130,14 +133,14 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
   }
 
  protected:
-  Mask<T> is_defined(const Observation<T>& observation) const {
-    T probe{};
-    for (int j = 0; j < observation.size; ++j) {
-      T sum = observation.mean[j];
-      for (int i = 0; i < kernels_.n; ++i) sum += observation.Ht[j * kernels_.stride + i];
-      probe += sum;
-    }
-    return is_finite(probe);
+  KALMANAC_INLINE void refresh_process(Index step, const Belief<T>& belief, Health<T>& health) {
+    if (process_.refresh(step, belief.mean(), call))
+      health.fail(!process_.is_covariance(process_.matrix()), Status::invalid_q);
+  }
+
+  KALMANAC_INLINE void refresh_sensor(Index step, const Belief<T>& belief, Health<T>& health) {
+    if (sensor_.refresh(step, belief.mean(), call))
+      health.fail(!missing_.check_noise(sensor_, sensor_.matrix()), Status::invalid_r);
   }
 
   const ModelSpec& spec_;
@@ -147,6 +150,7 @@ class NonlinearMoments : public Moments<T>, Guide<T> {
   Transition<T> step_;
   Noise<T> sensor_;
   Observation<T> observation_;
+  MissingEntries<T> missing_;
   Lineariser<T>*f_ = nullptr, *h_ = nullptr;
   Index version_ = 0;
 

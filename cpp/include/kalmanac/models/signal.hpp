@@ -54,10 +54,15 @@ class SignalFeedback final : public Signal<T> {
     return any(some);
   }
 
-  // `observation` is h and R at x, and `rates` receives those of the tally.
-  void feed_back(const Observation<T>& observation, const T* x, const T* P, FunctionCaller<T>& call,
-                 T* drift, T* A, T* density, T* rates) {
+  // Returns dy/dt at the caller's time, with NaN for an entry that is missing.
+  const T* listen(const T* x, FunctionCaller<T>& call) {
     if (spec_.signal) call(spec_.signal, x, rate_);
+    return rate_;
+  }
+
+  // After `listen`. `observation` is h and R at the mean, and `rates` receives those of the tally.
+  void feed_back(const Observation<T>& observation, const T* P, T* drift, T* A, T* density,
+                 T* rates) {
     Angles(spec_.measurement_angles).bring_near(rate_, observation.mean);
     for (int j = 0; j < m_; ++j) {
       infinite_ = infinite_ | (abs(rate_[j]) == infinity<T>());

@@ -64,10 +64,18 @@ struct PolynomialSpread {
   bool present() const { return whole || coefficients; }
 };
 
+// What is known of the angles among a function's outputs; see TurnCounter.
+enum class Winding : std::int32_t {
+  unknown,
+  continuous,       // the function never wraps them
+  within_half_turn  // along a straight line they change by no more, as a bearing does
+};
+
 // Without `value`, `jacobian` writes the value too. That of h is written transposed.
 struct DifferentiableFunction {
   Function value, jacobian;
   PolynomialSpread spread = {};
+  Winding winding = Winding::unknown;
 
   explicit operator bool() const { return value || jacobian; }
 };
@@ -129,6 +137,10 @@ struct ModelSpec {
   Index samples = std::numeric_limits<Index>::max();
   double dt = 1;  // between samples that have no time stamps; NaN if there is no such default
   MixtureSpec mixture = {};  // if it has sets, they stand in for the matrices and functions
+  double max_step = std::numeric_limits<double>::infinity();  // of the integrator
+  Function switches = {};  // of the rates' dependence on time; see BreakPoints
+  int switch_count = 0;
+  bool autonomous = false;  // whether it is known that no function reads t
 };
 
 }  // namespace kalmanac

@@ -161,7 +161,9 @@ class MonteCarloRule final : public PerturbingRule<T> {
     }
     this->carry({evidence.at.step - 1, u_, clock_[0], clock_[1]}, evidence.lanes);
     this->moments_.constrain(x, nullptr);
-    T* expected = this->moments_.observation(this->point_, evidence.at, this->trial_).mean;
+    Sample<T> at = evidence.at;
+    at.y = evidence.y;
+    T* expected = this->moments_.observation(this->point_, at, this->trial_).mean;
     this->moments_.align(evidence.y, expected);
     for (int j = 0; j < this->m_; ++j) error_[j] = evidence.y[j] - expected[j];
     gain_.apply(error_, this->vector_);
