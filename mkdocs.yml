@@ -42,6 +42,7 @@ nav:
   - Filtering:
       - linear-models.md
       - filtering.md
+      - tables.md
       - nonlinear-models.md
       - nonlinear-filters.md
       - polynomial-filters.md

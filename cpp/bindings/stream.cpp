@@ -2,6 +2,8 @@
 //
 // Plain arguments are read here. Anything else goes to the subclass's _plain_step, _plain_predict
 // or _plain_update, which convert it or raise; a failure goes to its _raise.
+#include <algorithm>
+#include <cstring>
 #include <memory>
 #include <vector>
 
@@ -18,7 +20,7 @@ struct Opened {
   std::unique_ptr<Stream> stream;
   bool takes_interval;
   bool busy = false;   // in a call, which a callback may have left for Python
-  bool dated = false;  // the stamps are datetimes, so a bare number is a mistake
+  bool dated = false;  // t counts from an origin, which only the Python half knows
 
   // Sets `input` to null for None.
   bool read_input(PyObject* object, const double*& input) {
@@ -101,6 +103,11 @@ PyObject* dispatch(PyObject* self, const char* converter, const std::array<PyObj
   });
 }
 
+// An integer stamp this large, such as nanoseconds since 1970, may lose digits as a double.
+bool needs_origin(PyObject* stamp, double t) {
+  return std::abs(t) >= 0x1p52 && PyLong_Check(stamp);
+}
+
 PyObject* step(PyObject* self, PyObject* const* args, Py_ssize_t count, PyObject* keywords) {
   std::array<PyObject*, 3> given;
   if (!match_arguments<3>("step", {"y", "u", "t"}, 1, args, count, keywords, given)) return nullptr;
@@ -110,7 +117,7 @@ PyObject* step(PyObject* self, PyObject* const* args, Py_ssize_t count, PyObject
     double t;
     if (!read_vector(plain[0], open.model.measurements, open.y.data()) ||
         !open.read_input(plain[1], u) || !read_optional_number(plain[2], t) ||
-        (open.dated && !converted)) {
+        (!converted && (open.dated || needs_origin(plain[2], t)))) {
       return false;
     }
     checked(self, open, [&] { return open.stream->step(open.y.data(), u, t); });
@@ -254,9 +261,27 @@ PyType_Slot slots[] = {{Py_tp_new, reinterpret_cast<void*>(PyType_GenericNew)},
 PyType_Spec type_spec{"kalmanac._core.Stream", sizeof(StreamObject), 0,
                       Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE, slots};
 
-void open_stream(py::handle self, py::handle engine, py::object model, py::object filter, int lag,
+// Whether the stream is still as it was when `earlier` was saved, bit for bit.
+bool is_unchanged(Stream& stream, const SavedStream& earlier) {
+  SavedStream now;
+  stream.exchange(now, false);
+  const auto same_bits = [](double a, double b) { return std::memcmp(&a, &b, sizeof a) == 0; };
+  return std::equal(now.begin(), now.end(), earlier.begin(), earlier.end(),
+                    [&](const auto& a, const auto& b) {
+                      return std::equal(a.second.begin(), a.second.end(), b.second.begin(),
+                                        b.second.end(), same_bits);
+                    });
+}
+
+// With start["replaces"], it does nothing and returns false if another thread has moved the stream
+// on since that was saved.
+bool open_stream(py::handle self, py::handle engine, py::object model, py::object filter, int lag,
                  bool takes_interval, const py::dict& start) {
   require_idle(slot_of(self));
+  if (has(start, "replaces") &&
+      !is_unchanged(*opened(self).stream, saved_from(start["replaces"]))) {
+    return false;
+  }
   const ModelSpec& spec = model.cast<const Held<ModelSpec>&>().spec;
   std::unique_ptr<Stream> stream(
       engine_in(engine).open_stream(spec, filter.cast<const Held<FilterSpec>&>().spec, lag));
@@ -273,6 +298,7 @@ void open_stream(py::handle self, py::handle engine, py::object model, py::objec
       slot_of(self),
       new Opened{model, filter, spec, std::vector<double>(spec.measurements),
                  std::vector<double>(spec.inputs), std::move(stream), takes_interval});
+  return true;
 }
 
 py::dict report(py::handle self) {

@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 # Each name is imported on first use, so that `import kalmanac` costs little more than NumPy does.
 _SUBJECTS = ("control", "diff", "identify", "longmemory", "neural", "noise", "optimize", "plants")
 _NAMES = {
-    "core._errors": "NumericalError TracingWarning",
+    "core._errors": "DataWarning NumericalError TracingWarning",
     "export._export": "export_cpp",
     "export._headers": "get_cmake_dir get_include",
     "filters._ensemble": "EnsembleKalmanFilter ParticleFilter",
@@ -53,7 +53,11 @@ if _typing.TYPE_CHECKING:
         optimize as optimize,
         plants as plants,
     )
-    from .core._errors import NumericalError as NumericalError, TracingWarning as TracingWarning
+    from .core._errors import (
+        DataWarning as DataWarning,
+        NumericalError as NumericalError,
+        TracingWarning as TracingWarning,
+    )
     from .export._export import export_cpp as export_cpp
     from .export._headers import get_cmake_dir as get_cmake_dir, get_include as get_include
     from .filters._ensemble import (

@@ -93,12 +93,6 @@ def test_time_varying_matrices_must_reach_the_end():
         kf.filter([1, 2, 3]).forecast(2)
 
 
-def test_named_columns_in_another_order_are_refused():
-    kf = km.KalmanFilter(KF.model.replace(measurements=["east", "north"]))
-    with pytest.raises(ValueError, match="expected the order"):
-        kf.filter(pd.DataFrame(Y, columns=["north", "east"]))
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [({"form": "lu"}, "form is 'lu'"), ({"gate": 9}, "probability"), ({"lag": -1}, "lag is -1")],
@@ -116,17 +110,3 @@ def test_progress_shows_only_if_wanted_and_watched(terminal, wanted, monkeypatch
     monkeypatch.setattr(_progress, "_DELAY_SECONDS", 0)
     KF.filter(np.broadcast_to(0.0, (10**7, 2)), keep=(), progress=wanted)
     assert ("filtering" in screen.getvalue()) == (terminal and wanted)
-
-
-def test_a_row_with_its_labels_out_of_order_is_refused_by_every_stream():
-    table = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["a", "b"])
-    model = km.LinearModel(np.eye(2), np.eye(2), 1, 1, P0=1, B=np.eye(2), measurements=["a", "b"])
-    net = km.NARX(lags=1, hidden=0, ensemble=1).fit(None, table)
-    for step in (
-        km.KalmanFilter(model.replace(B=None)).step,
-        km.control.MPC(model, [0, 0]).step,
-        lambda row: net.step(None, row),
-    ):
-        step(table.iloc[0])
-        with pytest.raises(ValueError, match=r"expected the order \['a', 'b'\]"):
-            step(table.iloc[0][["b", "a"]])

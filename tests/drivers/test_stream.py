@@ -161,3 +161,19 @@ def test_assigning_a_matrix_is_an_error():
     for name in ("Q", "x", "mean"):
         with pytest.raises(AttributeError):
             setattr(kf, name, 2)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: km.ParticleFilter(km.kinematic(1, 10, Q=1, R=1, P0=1, dt=1), 10**6),
+        lambda: km.KalmanFilter(km.LinearModel(np.eye(600), np.ones(600), 1, 1, P0=1)),
+    ],
+)
+def test_a_stream_is_checked_against_memory_as_a_log_is(make, monkeypatch):
+    kf = make()
+    y = np.ones(kf.model.n_measurements)
+    monkeypatch.setattr("kalmanac.core._resources.available_memory", lambda: 10**8)
+    for call in (lambda: kf.filter([y]), lambda: kf.step(y), kf.reset):
+        with pytest.raises(MemoryError, match=r"would need .* GB of memory"):
+            call()

@@ -29,6 +29,7 @@ RESULTS = [
     "Check",
     "Checks",
     "ClosedLoop",
+    "DataWarning",
     "Density",
     "Diagnostics",
     "Difference",

@@ -85,8 +85,9 @@ def test_several_inputs_and_outputs_with_names():
     assert free_run_error(net, *plant(200, 1, 3, 2, noise=0)) < 0.03
     assert [panel.get_ylabel() for panel in net.plot(u, y).axes] == ["p", "q"]
     assert net.to_model().measurements == ("p", "q")
+    np.testing.assert_array_equal(net.predict(u[["b", "a", "c"]], y), net.predict(u, y))
     with pytest.raises(ValueError, match="has the columns"):
-        net.predict(u[["b", "a", "c"]], y)
+        net.predict(u.rename(columns={"a": "d"}), y)
 
 
 def test_the_lags_are_reset_between_recordings():

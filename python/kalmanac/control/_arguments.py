@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core._aligned import as_consecutive
 from ..core._arrays import Floats, as_finite, as_floats
+from ..core._columns import Names, as_row, entries_of
+from ..core._tables import as_table
 
 
 def as_entries(name: str, value: Any, size: int, kind: str, blank: float | None = None) -> Floats:
@@ -43,6 +46,14 @@ def count_of(*values: Any, limits: Any = None) -> int:
     sizes = [as_floats("an argument", value).shape[-1:] for value in values if value is not None]
     pairs = () if limits is None else as_floats("input_limits", limits).shape[:-1]
     return max([1, *pairs, *(length for shape in sizes for length in shape)])
+
+
+def by_name(name: str, value: Any, names: Names) -> Any:
+    """A table or a labelled row as numbers in the order of `names`; anything else as it is."""
+    table, entries = as_table(value), entries_of(value)
+    if entries is not None and (table is None or set(entries[0]) & set(names or ())):
+        return as_row(name, value, names)
+    return value if table is None else as_consecutive(name, table, names, "Give every step a row")
 
 
 def as_timetable(name: str, value: Any, width: int, gaps: bool = False) -> Floats:

@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from .. import _core
-from ..core._arrays import Floats, as_row, require_finite
-from ._arguments import as_timetable
+from ..core._arrays import Floats, require_finite
+from ..core._columns import as_row
+from ._arguments import as_timetable, by_name
 
 # In the order of `kalmanac::control::Flag`.
 FLAGS = ("missing", "warming_up", "infeasible", "exhausted", "failed")
@@ -69,6 +70,7 @@ class Controller:
 
     def _open(self, arguments: dict[str, Any], parts: dict[str, Any], names: Any = None) -> None:
         outputs = len(parts["output_lower"])
+        arguments = arguments | {"setpoint": by_name("setpoint", arguments["setpoint"], names)}
         setpoints = as_timetable("setpoint", arguments["setpoint"], outputs)
         self._arguments = {name: _plain(value) for name, value in arguments.items()}
         self._names = tuple(names or (f"y{j}" for j in range(outputs)))
@@ -88,6 +90,7 @@ class Controller:
         missing = False
         if setpoint is not None or disturbance is not None or self._disturbed:
             y = self._as_row(y)
+            setpoint = by_name("setpoint", setpoint, self._names)
             aims = None if setpoint is None else as_timetable("setpoint", setpoint, len(y))
             missing = self._expect(disturbance)
             if aims is not None:
@@ -113,6 +116,7 @@ class Controller:
             if disturbance is not None:
                 raise ValueError("disturbance was given, but the controller has no disturbances=")
             return False
+        disturbance = by_name("disturbance", disturbance, self._parts.get("disturbance_names"))
         rows = (
             None
             if disturbance is None

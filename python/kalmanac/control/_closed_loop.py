@@ -17,7 +17,7 @@ from ..longmemory._monitor import ALARMS, SensorMonitor
 from ..longmemory._processes import as_hurst, sensor_draws
 from ..models._base import StateSpaceModel
 from ..models._linear import LinearModel
-from ._arguments import as_entries, as_limits, as_timetable, input_parts
+from ._arguments import as_entries, as_limits, as_timetable, by_name, input_parts
 from ._base import Controller
 from ._dynamics import dynamics_parts, require_steppable
 from ._model_based import as_ordered_positions
@@ -96,7 +96,7 @@ def _wired(
     width, outputs = plant._inputs, plant.n_measurements
     if manipulated is None:
         manipulated = [i for i in range(width) if i not in told]
-    moved = as_ordered_positions("manipulated", manipulated, width)
+    moved = as_ordered_positions("manipulated", manipulated, width, plant.inputs)
     if u is None and len(moved) < width:
         raise ValueError("u is missing; expected the values of the inputs that are not manipulated")
     if own and (len(own.u), len(own._names)) != (len(moved), outputs):
@@ -186,7 +186,11 @@ def simulate(
         )
     if own is None and setpoint is None:
         raise ValueError("setpoint is missing; expected one, since the controller is a function")
+    u = by_name("u", u, getattr(plant, "inputs", None))
     plant, moved = _wired(plant, own, u, manipulated)
+    setpoint = by_name("setpoint", setpoint, plant.measurements or (own._names if own else None))
+    told = own._parts.get("disturbance_names") if own else None
+    disturbance = by_name("disturbance", disturbance, told)
     outputs, steps = plant.n_measurements, _as_steps(steps, plant, u, setpoint)
     inputs = _rows("u", 0.0 if u is None else u, steps, plant._inputs)
     seen = _told(own, disturbance, inputs)

@@ -86,6 +86,7 @@ class ModelBased(Controller):
             self._plant = _as_observer(model, width)
             own = self._plant.model
             width, outputs, names = own._inputs, own.n_measurements, own.measurements
+            input_names = own.inputs
         elif (trained := copy.deepcopy(model))._trained is None:
             self._plant, names = trained, None
             setpoint = as_floats("setpoint", arguments["setpoint"])
@@ -107,6 +108,7 @@ class ModelBased(Controller):
         parts |= {
             "manipulated": manipulated,
             "disturbances": disturbances,
+            "disturbance_names": input_names and tuple(input_names[i] for i in disturbances),
             "seed": arguments["seed"],
         }
         parts |= _tracking_parts(arguments, parts, fresh)

@@ -3,24 +3,19 @@
 import math
 import numbers
 import os
-import sys
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ._libraries import is_blank, is_pandas as is_pandas
 from ._resources import available_cores, require_memory
 from ._size_limits import MOST_THREADS
 
 Floats = NDArray[np.float64]
 _Array = TypeVar("_Array", bound=NDArray[Any])
-
-
-def is_pandas(value: object, *kinds: str) -> bool:
-    """Whether `value` is of one of the named pandas classes, without importing pandas."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, tuple(getattr(pandas, k) for k in kinds))
 
 
 def as_floats(name: str, value: Any) -> Floats:
@@ -31,16 +26,19 @@ def as_floats(name: str, value: Any) -> Floats:
         return np.array(value)
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, as_floats(name, value.filled(0)))
-    if is_pandas(value, "Series", "DataFrame"):
-        dtypes = [value.dtype] if value.ndim == 1 else value.dtypes
-        if all(dtype.kind in "fiub" for dtype in dtypes):
-            value = value.to_numpy(dtype=np.float64, na_value=np.nan)
+    if not isinstance(value, np.ndarray | np.generic | list | tuple | int | None):
+        from ._tables import as_table  # which reads its columns with this function
+
+        if (table := as_table(value)) is not None:
+            return table.numbers(name)
     try:
         array = np.asarray(_unmasked(name, value))
     except ValueError as error:
         raise ValueError(f"{name} is ragged; expected rows of equal length") from error
     if array.dtype == object:
-        return np.array([_as_float(name, entry) for entry in array.flat]).reshape(array.shape)
+        return cells_as_floats(name, array, _place)
+    if array.dtype.kind in "UT":
+        raise _not_numbers(name, "str values, such as", array, range(array.size), _place)
     if array.dtype.kind not in "fiub":
         raise TypeError(f"{name} holds {array.dtype.name} values; expected real numbers")
     if array.dtype != np.float64:
@@ -64,11 +62,53 @@ def _unmasked(name: str, value: Any) -> Any:
     return value
 
 
-def _as_float(name: str, entry: Any) -> float:
-    if entry is None or entry is getattr(sys.modules.get("pandas"), "NA", None):
-        return np.nan
-    if not isinstance(entry, numbers.Real | Decimal | np.bool_):
-        raise TypeError(f"{name} holds a {type(entry).__name__}; expected real numbers")
+def _place(at: tuple[int, ...]) -> str:
+    return f"column {at[1]}, row {at[0]}" if len(at) == 2 else f"entry {list(at)}"
+
+
+def cells_as_floats(
+    name: str, cells: NDArray[Any], place: Callable[[tuple[int, ...]], str]
+) -> Floats:
+    """From Python objects or text. `place` says where the cell with some indices is."""
+    found = [_as_float(name, cell) for cell in cells.flat]
+    if bad := [k for k, number in enumerate(found) if number is None]:
+        raise _not_numbers(name, f"a {type(cells.flat[bad[0]]).__name__},", cells, bad, place)
+    return np.array(found, np.float64).reshape(cells.shape)
+
+
+def _not_numbers(
+    name: str,
+    kind: str,
+    cells: NDArray[Any],
+    bad: Sequence[int],
+    place: Callable[[tuple[int, ...]], str],
+) -> TypeError:
+    """One word makes text of a whole column or list, so that word is the cell to show."""
+    k = next((k for k in bad if not _reads_as_number(cells.flat[k])), None)
+    advice = ". Convert the text to numbers first" * (k is None)
+    k = (bad[0] if bad else 0) if k is None else k
+    cell = cells.flat[k] if cells.size else ""
+    shown = f"{repr(str(cell)) if isinstance(cell, str) else str(cell):.80}"
+    if cells.ndim and cells.size:
+        shown += f", in {place(tuple(map(int, np.unravel_index(k, cells.shape))))}"
+    return TypeError(
+        f"{name} holds {kind} {shown}; expected real numbers, with NaN for a missing one{advice}"
+    )
+
+
+def _reads_as_number(entry: Any) -> bool:
+    try:
+        return isinstance(entry, str) and float(entry.strip() or "nan") is not None
+    except ValueError:
+        return False
+
+
+def _as_float(name: str, entry: Any) -> float | None:
+    """None if it is not a number."""
+    if isinstance(entry, np.timedelta64):  # which NumPy counts among the integers
+        return None
+    if not isinstance(entry, float | numbers.Real | Decimal | np.bool_):
+        return np.nan if is_blank(entry) or entry is np.ma.masked else None
     try:
         return float(entry)
     except OverflowError as error:
@@ -89,19 +129,6 @@ def require_finite(name: str, array: Floats, where: NDArray[np.bool_] | None = N
         entry = np.broadcast_to(array, bad.shape)[index]
         given = "missing (NaN)" if np.isnan(entry) else "infinite"
         raise ValueError(f"{name}{list(index) or ''} is {given}; expected a finite number")
-
-
-def require_order(name: str, labels: tuple[Any, ...] | None, names: tuple[str, ...] | None) -> None:
-    """Columns are matched by position, so the expected names in another order are a mistake."""
-    if labels and names and labels != names and set(labels) == set(names):
-        raise ValueError(f"{name} has the columns {list(labels)}; expected the order {list(names)}")
-
-
-def as_row(name: str, row: Any, names: tuple[str, ...] | None) -> Floats:
-    """`as_floats` for one sample, which may be a pandas row with labels."""
-    if is_pandas(row, "Series"):
-        require_order(name, tuple(row.index), names)
-    return as_floats(name, row)
 
 
 def as_count(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:

@@ -4,6 +4,9 @@ import enum
 import os
 import sys
 import warnings
+from collections.abc import Callable
+
+Warn = Callable[[str], None]
 
 
 class NumericalError(ArithmeticError):
@@ -16,6 +19,10 @@ class NumericalError(ArithmeticError):
 
 class TracingWarning(UserWarning):
     """A model's function could not be compiled, and will be called back instead."""
+
+
+class DataWarning(UserWarning):
+    """The input was accepted, but its dates or names suggest that it is not what was meant."""
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -114,3 +121,11 @@ def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of_data(message: str) -> None:
+    warn(message, DataWarning)
+
+
+def ignore(message: str) -> None:
+    """In place of `warn_of_data`, for input that has been read before."""

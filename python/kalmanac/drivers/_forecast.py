@@ -1,17 +1,50 @@
 """A forecast is the filter run on from its last state with every measurement missing."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..core._arrays import as_count
-from ..core._times import as_stamps
+from ..core._arrays import as_count, shape_of
+from ..core._dates import rows_at
+from ..core._errors import warn_of_data
+from ..core._resources import require_memory
+from ..core._spacing import following
+from ..core._stamps import Stamps
+from ..core._tables import as_table
+from ..models._base import StateSpaceModel
+from ..models._coefficients import PerRun
 from ..results._forecast import Forecast
 from ..results._gaussian import State
 from ..results._labels import Labels
 from ._log import read_log
 from ._series import run_series
 from ._setup import Setup
+
+
+def _count_rows(u: Any) -> int:
+    if (table := as_table(u)) is not None:
+        return len(table)
+    by_run = isinstance(u, PerRun)
+    shape = shape_of("u", u.values if by_run else u)
+    return shape[by_run or len(shape) == 3] if len(shape) > by_run else 0
+
+
+def _by_time_step(model: StateSpaceModel, final: State, past: Labels, steps: int) -> Stamps | None:
+    """The stamps that the model's own dt leads to, after a log that had stamps."""
+    if not past.stamped or model.dt is None or past.index is None:
+        return None
+    time, later = final._position["t"][:1], model.dt * np.arange(1, steps + 1)
+    if (clock := final._clock) is None:
+        stamps = Stamps(time + later)
+    else:
+        stamps = replace(clock, last=clock.last[:1], time=clock.time[:1]).stamps_at(time, later)
+    stamps.name = past.index.name if isinstance(past.index, Stamps) else "t"
+    return stamps
+
+
+def _continued(stamps: Stamps | None, steps: int) -> Stamps | None:
+    return None if stamps is None else following(stamps, steps)
 
 
 def forecast(
@@ -25,7 +58,18 @@ def forecast(
     progress: bool,
 ) -> Forecast:
     steps = None if steps is None else as_count("steps", steps)
-    log = read_log(setup.model, u=u, t=t, steps=steps, start=final)
+    model, tail, table = setup.model, final._tail, as_table(u)
+    count = steps or (0 if u is None or t is not None else _count_rows(u))
+    ahead = by_step = None
+    if t is None and count and (final._position["step"] == final._position["step"][0]).all():
+        require_memory(64 * count, "the result", "ask for fewer steps")
+        ahead, by_step = _continued(tail.rows, count), _by_time_step(model, final, past, count)
+        if by_step is not None and (model._takes_interval or ahead is None):
+            ahead = by_step
+        is_dated = table is not None and table.dates is not None
+        if model._takes_interval and model.dt is None and not is_dated:
+            t = _continued(tail.t, count)  # the model must step as its labels do
+    log = read_log(model, u=table or u, t=t, steps=steps, start=final, ahead=ahead)
     outcome = run_series(
         setup,
         log.without_measurements(setup.model.n_measurements),
@@ -35,12 +79,15 @@ def forecast(
         progress=progress,
         advice="ask for fewer steps",
     )
-    index, model = log.labels.index, setup.model
-    if t is None and log.labels.first:  # the runs all end at the same sample
-        if past.stamped and model.dt is not None and past.index is not None:
-            times = final._position["t"][0] + model.dt * np.arange(1, log.steps + 1)
-            index = as_stamps(times, model.time_unit, final._origin)
-        else:
-            index = past.continued(log.steps, log.labels.first)
-    labels = Labels(log.steps, index, log.labels.first, setup.model, past.given_measurements)
+    index, dates = log.labels.index, None if table is None else table.dates
+    if dates is None and ahead is not None:
+        # A pandas index of these dates declares its frequency, as the log's may have.
+        index = replace(ahead, freq=ahead.freq or "infer") if ahead.is_datetime else ahead
+    moves_by_dt = by_step is not None and by_step is ahead and by_step.is_temporal
+    if moves_by_dt and ahead and dates and isinstance(reason := rows_at(ahead, dates), str):
+        warn_of_data(
+            "the forecast moves by the model's dt, but the rows of u cannot be matched to those "
+            f"dates, since {reason}. Pass the dates of u as t="
+        )
+    labels = Labels(log.steps, index, log.labels.first, model, past.given_measurements)
     return Forecast(outcome.records, labels, outcome.failed)

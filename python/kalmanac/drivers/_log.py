@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core._arrays import Floats, as_floats, is_pandas, require_finite, require_order
-from ..core._times import as_stamps, as_times, require_same_kind
+from ..core._aligned import NO_TAIL, Tail, align, is_list_of_tables
+from ..core._arrays import Floats, as_floats, require_finite
+from ..core._columns import Names, count_columns
+from ..core._dates import check_dates
+from ..core._errors import Warn, warn_of_data
+from ..core._stamps import Stamps, read_stamps
+from ..core._times import Clock
 from ..models._base import StateSpaceModel
 from ..models._coefficients import PerRun, common_runs
 from ..results._gaussian import State
 from ..results._labels import Labels
+from ._timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -24,8 +30,9 @@ class Log:
     u: Floats | None
     t: Floats | None
     lengths: NDArray[np.int64] | None
-    origin: np.datetime64 | None
+    clock: Clock | None
     labels: Labels
+    tail: Tail = NO_TAIL
     signal: Any = None  # dy/dt as a function of time
 
     @property
@@ -61,13 +68,23 @@ def as_rows(name: str, value: Any, width: int, reason: str) -> tuple[Floats, int
     return (array, len(array)) if array.ndim == 3 else (array[None], None)
 
 
-def count_inputs(u: Any, start: State | None = None) -> int:
-    """How many columns u has, or had before; 0 if there is none."""
+def count_inputs(u: Any, start: State | None = None, t: Any = None) -> int:
+    """How many columns of inputs u has, or had before; 0 if there is none."""
     if u is None:
         return 0 if start is None else start._position["u"].shape[1]
     by_run = isinstance(u, PerRun)
+    if not isinstance(u, np.ndarray) or u.dtype.names:
+        names = None if start is None else start._tail.u_names
+        count = count_columns(_unwrapped(u), names, t if isinstance(t, str) else None)
+        if count is not None:
+            return count
     shape = as_floats("u", u.values if by_run else u).shape
     return shape[-1] if len(shape) > 1 + by_run else 1
+
+
+def expected_names(own: Names, earlier: Names, count: int) -> Names:
+    """The model's names, or else those of an earlier log, if they fit."""
+    return own or (earlier if earlier and len(earlier) == count else None)
 
 
 def _as_lengths(value: Any, batch: int | None, steps: int) -> NDArray[np.int64]:
@@ -82,18 +99,6 @@ def _as_lengths(value: Any, batch: int | None, steps: int) -> NDArray[np.int64]:
         run = int(np.argmin(valid))
         raise ValueError(f"lengths[{run}] is {lengths[run]:g}; expected a count from 1 to {steps}")
     return lengths.astype(np.int64)
-
-
-def _as_time_rows(
-    t: Any, model: StateSpaceModel, start: State | None
-) -> tuple[Floats, int | None, np.datetime64 | None]:
-    by_run, earlier = isinstance(t, PerRun), None if start is None else start._origin
-    times, origin = as_times(t.values if by_run else t, model.time_unit, earlier)
-    if times.ndim != 1 + by_run or times.size == 0:
-        raise ValueError(f"t has shape {times.shape}; expected (T,), or km.per_run of (runs, T)")
-    if start is not None:
-        require_same_kind(origin, earlier)
-    return times.reshape(-1, times.shape[-1], 1), len(times) if by_run else None, origin
 
 
 def _require_order(times: Floats, used: NDArray[np.bool_] | None, start: State | None) -> None:
@@ -125,36 +130,50 @@ def read_log(
     runs: int | None = None,
     lengths: Any = None,
     start: State | None = None,
+    like: Log | None = None,
+    ahead: Stamps | None = None,
+    absolute_time: bool = False,
+    warn: Warn = warn_of_data,
 ) -> Log:
-    """Without `y`, the length is `steps`, or else that of `t` or `u`."""
+    """Without `y`, the length is `steps`, or else that of `t` or `u`.
+
+    Args:
+        like: Another log, whose names hold where the model has none, as those of `start` do.
+        ahead: The dates of a forecast, which pick the rows of u.
+        absolute_time: Whether something other than the model reads the time itself.
+    """
     arrays: dict[str, Floats] = {}
     counts = {
         "runs": runs,
         "the model": model._runs,
         "start": None if start is None else start._runs,
     }
-    index, names = None, model.measurements
+    earlier = NO_TAIL if start is None else start._tail
+    named = earlier if like is None else like.tail
+    y_names = expected_names(model.measurements, named.y_names, model.n_measurements)
+    u_names = expected_names(model.inputs, named.u_names, model._inputs)
+    if u is not None and not model._inputs:
+        raise ValueError("u was given, but the model takes no inputs")
+    if by_run := isinstance(t, PerRun):
+        t = read_stamps("t", t.values, warn)
+    given = align(_unwrapped(y), _unwrapped(u), t, y_names, u_names, warn, ahead)
+    names = model.measurements or given.y_names or y_names, model.inputs or given.u_names or u_names
+
     if y is not None:
         m = model.n_measurements
-        arrays["y"], counts["y"] = as_rows("y", y, m, model._measurement_reason)
-        if is_pandas(y, "Series", "DataFrame"):
-            index = y.index
-            names = names or Labels.columns_of(y)
-            require_order("y", Labels.columns_of(y), model.measurements)
-    dated_index = is_pandas(index, "DatetimeIndex", "TimedeltaIndex", "PeriodIndex")
-    if t is None and dated_index and model._takes_interval and model.dt is None:
-        t = index
-
-    origin = None if start is None else start._origin
-    if t is not None:
-        arrays["t"], counts["t"], origin = _as_time_rows(t, model, start)
+        arrays["y"], counts["y"] = as_rows("y", given.y, m, model._measurement_reason)
+    line = Timeline.of(given, isinstance(t, str), model, start)
+    clock, origin = None if start is None else start._clock, None
+    if line.stamps is not None:
+        arrays["t"], origin = line.times(by_run, absolute_time, model, start, warn)
+        counts["t"] = len(arrays["t"]) if by_run else None
     if u is not None:
-        if not model._inputs:
-            raise ValueError("u was given, but the model takes no inputs")
         reason = f"the model takes {model._inputs}"
-        arrays["u"], counts["u"] = as_rows("u", u, model._inputs, reason)
+        arrays["u"], counts["u"] = as_rows("u", given.u, model._inputs, reason)
 
     sizes = {name: array.shape[1] for name, array in arrays.items()}
+    if given.t is not None and line.stamps is None:
+        sizes["t"] = len(given.t)
     sizes = ({} if steps is None else {"steps": steps}) | sizes
     if not sizes:
         raise TypeError("steps is missing; expected it, or t or u to count the samples")
@@ -170,21 +189,32 @@ def read_log(
             used = (np.arange(steps) < lengths[:, None])[..., None]
     for name in arrays.keys() - {"y"}:
         _require_used_finite(name, arrays[name], used)
-    if t is not None:
+    if line.stamps is not None:
         _require_order(arrays["t"], used, start)
+        clock = (
+            None if origin is None else line.clock(arrays["t"], origin, model.time_unit, lengths)
+        )
     elif model._needs_interval and model.dt is None and (steps > 1 or start is not None):
         raise ValueError("the model needs the time step and has no dt; expected time stamps in t=")
     first = np.zeros(1, np.int64) if start is None else start._position["step"] + 1
     model._require_steps(int(np.max(first + (steps if lengths is None else lengths))) - 1)
     _require_inputs(model, u is not None, steps, start)
 
-    if index is None and t is not None and len(arrays["t"]) == 1:
-        index = as_stamps(arrays["t"][0, :, 0].copy(), model.time_unit, origin)
+    owner = "t" if given.dates is None else "u" if given.table is None or y is None else "y"
+    line.check(owner, model, earlier.rows, steps if lengths is None else int(lengths.max()), warn)
+    for run, dates in enumerate(given.run_dates):
+        if dates is not None and not (line.stamps is not None and model._needs_interval):
+            check_dates(f"y[{run}]", dates, None, warn)
     shared_first = int(first[0]) if (first == first[0]).all() else 0
-    labels = Labels(steps, index, shared_first, model, names, stamped=t is not None)
-    return Log(
-        batch, steps, arrays.get("y"), arrays.get("u"), arrays.get("t"), lengths, origin, labels
-    )
+    labels = Labels(steps, line.index, shared_first, model, names[0], line.stamps is not None)
+    tail = line.tail(earlier, names, lengths)
+    y, u, t = (arrays.get(name) for name in "yut")
+    return Log(batch, steps, y, u, t, lengths, clock, labels, tail)
+
+
+def _unwrapped(value: Any) -> Any:
+    """A list of tables is a batch, whether or not it is marked as one."""
+    return value.values if isinstance(value, PerRun) and is_list_of_tables(value.values) else value
 
 
 def _require_inputs(model: StateSpaceModel, given: bool, steps: int, start: State | None) -> None:

@@ -89,6 +89,15 @@ def shapes_of_final(setup: Setup, runs: int) -> dict[str, tuple[int, ...]]:
     } | ({"learned": (runs, setup.learned_size)} if setup.rules else {})
 
 
+def working_size(setup: Setup) -> int:
+    """About how many numbers the engine needs for one run, apart from what it records."""
+    n, m = setup.model.n_states, setup.model.n_measurements
+    beliefs = setup.members if setup.method == "mixture" else 1
+    return (
+        40 * n * n * beliefs + 5 * m * m + setup.learned_size + setup.members * (3 * n + 2 * m + 3)
+    )
+
+
 def empty_final(shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
     (runs,) = shapes["t"]
     final = {name: np.zeros(shape) for name, shape in shapes.items()}
@@ -108,7 +117,7 @@ def run_series(
     advice: str = 'store less with keep=, such as keep=("mean",) or keep=()',
 ) -> Outcome:
     model, engine, runs = setup.model, _engine.current, log.runs
-    n, m, threads = model.n_states, model.n_measurements, threads_for(model, threads)
+    n, threads = model.n_states, threads_for(model, threads)
     model._require_unchanged()
     calls_back = model._calls_back or log.signal is not None
     threads = 1 if calls_back else threads
@@ -122,17 +131,7 @@ def run_series(
         else 0
     )
     lanes = engine.lanes if in_lanes else 1
-    working = (
-        min(threads, -(-runs // lanes))
-        * lanes
-        * (
-            40 * n * n
-            + 5 * m * m
-            + history
-            + setup.learned_size
-            + setup.members * (3 * n + 2 * m + 3)
-        )
-    )
+    working = min(threads, -(-runs // lanes)) * lanes * (working_size(setup) + history)
     stored = sum(math.prod(shape) for shape in (*shapes.values(), *final_shapes.values()))
     require_memory(8 * (stored + working), "the result", advice)
 
@@ -162,7 +161,7 @@ def run_series(
     if log.u is None:
         final["u"][:] = np.nan
     errors = judge(final, log, warns)
-    state = State._from_arrays(final, setup.representation, log.batch, log.origin, model.time_unit)
+    state = State._from_arrays(final, setup.representation, log.batch, log.clock, log.tail)
     if setup.rules:
         state._set(_rules=setup.rules)
     if log.batch is None:

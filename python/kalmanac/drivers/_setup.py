@@ -167,10 +167,10 @@ class Setup:
             raise ValueError(
                 f"start has learned by the rules {state._rules}; expected {self.rules}"
             )
-        dated = state is not None and state._origin is not None
-        if state is not None and dated and state._time_unit != self.model.time_unit:
+        clock = None if state is None else state._clock
+        if clock is not None and clock.origin_matters and clock.unit != self.model.time_unit:
             raise ValueError(
-                f"start counts time in {state._time_unit!r}; "
+                f"start counts time in {clock.unit!r}; "
                 f"expected the model's time_unit {self.model.time_unit!r}"
             )
         return state

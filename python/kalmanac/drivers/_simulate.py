@@ -47,7 +47,7 @@ def simulate(
     progress: bool,
 ) -> Simulation:
     seed, threads = as_seed(seed), threads_for(model, threads)
-    model = model._for_inputs(count_inputs(u))
+    model = model._for_inputs(count_inputs(u, t=t))
     log = read_simulation(model, steps, runs, u, t)
     n, m, hurst = model.n_states, model.n_measurements, as_sensor_hurst(hurst, model)
     require_memory(

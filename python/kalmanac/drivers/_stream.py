@@ -1,19 +1,24 @@
 """The Python half of a streaming filter: everything but the plain, fast calls."""
 
-from typing import Any, NoReturn
+import threading
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from .. import _core
 from ..core import _engine
-from ..core._arrays import Floats, as_count, as_finite, as_floats, as_number, as_row
-from ..core._errors import error_for
+from ..core._arrays import Floats, as_count, as_finite, as_floats, as_number
+from ..core._columns import Names, read_row, stamp_in
+from ..core._errors import error_for, warn_of_data
 from ..core._resources import require_memory
-from ..core._times import as_interval, as_stamps, as_times, require_same_kind
+from ..core._stamps import read_stamps
+from ..core._times import Clock, as_interval, as_times
 from ..models._coefficients import as_covariance, as_matrix
 from ..results._gaussian import deviations
-from ._log import count_inputs
+from ._log import count_inputs, expected_names
+from ._series import working_size
 from ._setup import Setup
+from ._timeline import reads_time
 
 _MOST_REMEMBERED_SENSORS = 32
 
@@ -24,18 +29,37 @@ def _sized_row(name: str, row: Floats, size: int, reason: str) -> Floats:
     return row.reshape(size)
 
 
+class StreamLabels(NamedTuple):
+    """What a stream knows of its stamps, and the names of its first labelled y and u."""
+
+    clock: Clock | None = None
+    y_names: Names = None
+    u_names: Names = None
+
+
 class StreamingFilter(_core.Stream):
     """`step`, `predict`, `update`, `mean` and `cov` come from the compiled base class."""
 
     # Without a __dict__, `kf.Q = ...` is an error rather than an attribute that nothing reads.
-    __slots__ = ("__weakref__", "_lag", "_opened", "_origin", "_sensors", "_setup")
+    __slots__ = (
+        "__weakref__",
+        "_clocks",
+        "_lag",
+        "_lock",
+        "_names",
+        "_opened",
+        "_sensors",
+        "_setup",
+    )
 
     def __init__(self, setup: Setup, lag: int) -> None:
         self._setup, self._lag = setup, as_count("lag", lag, least=0, most=2**31 - 2)
-        self._origin: np.datetime64 | None = None
+        self._lock = threading.RLock()  # held while the compiled stream is opened or replaced
+        # A stamp is read before its step, which may fail, so the clock before it is kept too.
+        self._clocks: tuple[Clock, ...] = ()
+        self._names: dict[str, Names] = {"y": None, "u": None}
         self._sensors: dict[object, dict[str, Any]] = {}
-        size = 16 * self._lag * (setup.model.n_states + 8) ** 2
-        require_memory(size, f"lag={lag}", "choose a shorter one")
+        require_memory(self._window_bytes(), f"lag={lag}", "choose a shorter one")
         reused = getattr(self, "_opened", False)
         self._opened = False  # until first use, since a whole log may need other machine code
         if reused:
@@ -49,17 +73,40 @@ class StreamingFilter(_core.Stream):
             batch = "the model has per_run values" if setup.model._runs else "start is a batch"
             raise ValueError(f"a stream is one run, but {batch}; use filter() for a batch")
         setup.model._require_unchanged()
-        self._open(setup, setup.start_parts(state, 1), None if state is None else state._origin)
+        labels = StreamLabels()
+        if state is not None:
+            labels = StreamLabels(state._clock, state._tail.y_names, state._tail.u_names)
+        self._open(setup, setup.start_parts(state, 1), labels)
 
-    def _open(self, setup: Setup, start: dict[str, Any], origin: np.datetime64 | None) -> None:
+    def _window_bytes(self) -> int:
+        return 16 * self._lag * (self._setup.model.n_states + 8) ** 2
+
+    def _open(self, setup: Setup, start: dict[str, Any], labels: StreamLabels) -> None:
+        with self._lock:
+            self._open_compiled(setup, start)
+            self._names = {"y": labels.y_names, "u": labels.u_names}
+            self._set_clocks(labels.clock)
+
+    def _open_compiled(self, setup: Setup, start: dict[str, Any]) -> bool:
+        """Returns False, having done nothing, if the stream is no longer start["replaces"]."""
+        # A stream also keeps copies of its state, to undo a call that fails.
+        size = working_size(setup) + setup.snapshot_size + 20 * setup.model.n_states**2
+        advice = "use fewer " + ("particles or members" if setup.members else "states")
+        require_memory(8 * size + self._window_bytes(), "the stream", advice)
         engine, timed = _engine.current, setup.model._takes_interval
         spec = setup.model_spec(engine)
-        _core.open_stream(self, engine.capsule, spec, setup.spec, self._lag, timed, start)
+        done = _core.open_stream(self, engine.capsule, spec, setup.spec, self._lag, timed, start)
+        if done is False:
+            return False
         self._setup, self._opened = setup, True
-        self._set_origin(origin)
+        return True
 
-    def _stream_state(self) -> tuple[dict[str, Floats] | None, np.datetime64 | None]:
-        return (_core.save_stream(self) if self._opened else None), self._origin
+    def _stream_state(self) -> tuple[dict[str, Floats] | None, StreamLabels | None]:
+        with self._lock:
+            if not self._opened:
+                return None, None
+            clock = self._clock(_core.stream_report(self))
+            return _core.save_stream(self), StreamLabels(clock, self._names["y"], self._names["u"])
 
     @property
     def std(self) -> Floats:
@@ -68,9 +115,10 @@ class StreamingFilter(_core.Stream):
 
     @property
     def t(self) -> Any:
-        """The time of the stream's current estimate."""
-        time = np.array(_core.stream_report(self)["t"])
-        return as_stamps(time, self._setup.model.time_unit, self._origin)[()]
+        """The time of the stream's current estimate, in the form of its stamps."""
+        report = _core.stream_report(self)
+        times, clock = np.array([report["t"]]), self._clock(report)
+        return (times if clock is None else clock.stamps_at(times).as_given())[0]
 
     @property
     def loglik(self) -> float:
@@ -97,38 +145,75 @@ class StreamingFilter(_core.Stream):
         """How many measurements the gate has rejected in this stream."""
         return int(_core.stream_report(self)["rejections"])
 
-    def _set_origin(self, origin: np.datetime64 | None) -> None:
-        self._origin = origin
-        _core.set_dated(self, origin is not None)
+    def _clock(self, report: dict[str, Any]) -> Clock | None:
+        """That of the last stamp which the stream accepted."""
+        clocks = self._clocks if report["anchored"] else ()
+        for clock in clocks:
+            if clock.time[0] == report["t"]:
+                return clock
+        return clocks[0] if clocks else None
+
+    def _set_clocks(self, newest: Clock | None, before: Clock | None = None) -> None:
+        self._clocks = () if newest is None else (newest,) if before is None else (newest, before)
+        _core.set_dated(self, newest is not None and newest.origin_matters)
 
     # The compiled methods call the ones below.
 
     def _open_stream(self) -> None:
-        self.reset()
+        with self._lock:
+            if not self._opened:  # another thread may have opened it while this one waited
+                self.reset()
 
     def _raise(self, status: int, sample: int) -> NoReturn:
         raise error_for(status, sample)
 
     def _plain_step(self, y: Any, u: Any, t: Any) -> tuple[Floats, Floats | None, float | None]:
-        y, u = self._plain_measurement(y), self._plain_input(u)
+        column = None
+        if isinstance(t, str) and (stamp := stamp_in(t, y, u)) is not None:
+            column, t = t, stamp
+        elif isinstance(t, str) and not t.lstrip()[:1].isdigit():
+            raise ValueError(f"t is {t!r}; expected a stamp, or the name of an entry of y or u")
+        y, u = self._plain_measurement(y, column), self._plain_input(u, column)
         if t is not None:
-            anchored = self._origin is not None and self._anchored()
-            times, origin = as_times(
-                t, self._setup.model.time_unit, self._origin if anchored else None
-            )
-            t = as_number("t", times)
-            if anchored or self._anchored():
-                require_same_kind(origin, self._origin)
-            elif origin is not None and _core.save_stream(self)["measured"][0]:
-                raise ValueError(
-                    "t is a datetime, but there is none to count from; begin with step(y, t=)"
-                )
-            else:
-                self._set_origin(origin)
-        return y, u, t
+            return y, u, self._plain_time(t)
+        if self._clocks and not _core.stream_report(self)["anchored"]:  # its first step failed
+            self._set_clocks(None)
+        return y, u, None
 
-    def _anchored(self) -> bool:
-        return bool(_core.stream_report(self)["anchored"])
+    def _plain_time(self, t: Any) -> float:
+        model, stamps, report = self._setup.model, read_stamps("t", t), _core.stream_report(self)
+        if stamps.values.ndim:
+            raise ValueError(f"t has shape {stamps.values.shape}; expected one number")
+        clock, first = self._clock(report), not report["anchored"]
+        has_begun = first and bool(_core.save_stream(self)["measured"][0])
+        absolute = first and (has_begun or reads_time(model))
+        times, origin = as_times(
+            stamps, model.time_unit, clock, first=first, absolute=absolute, warn=warn_of_data
+        )
+        time = as_number("t", float(times))
+        if has_begun and stamps.is_datetime:
+            raise ValueError(
+                "t is a datetime, but there is none to count from; begin with step(y, t=)"
+            )
+        if origin is None:
+            self._set_clocks(None)
+            return time
+        newest = Clock(
+            origin,
+            model.time_unit,
+            stamps.holding(stamps.values.reshape(1).copy()),
+            np.array([time]),
+        )
+        if clock is not None and (stamps.zone is None) != (clock.last.zone is None):
+            newest.last.zone = clock.last.zone
+        repeats = clock is not None and stamps.is_temporal and time == clock.time[0]
+        if repeats and not model._needs_interval:
+            warn_of_data(
+                "t repeats the last stamp, but each step moves this model on. Pass a second "
+                "reading of the same sample to update"
+            )
+        self._set_clocks(newest, clock)
+        return time
 
     def _plain_predict(self, u: Any, dt: Any) -> tuple[Floats | None, float | None]:
         model = self._setup.model
@@ -141,46 +226,63 @@ class StreamingFilter(_core.Stream):
         if sensor is None or H is None:
             row = self._plain_measurement(y)
         else:
-            row = self._filled_row(y, sensor["size"], f"H has shape {sensor['H'].shape}")
+            row = self._filled_row(
+                read_row("y", y, None)[0], sensor["size"], f"H has shape {sensor['H'].shape}"
+            )
         return row, None, sensor, self._plain_input(u)
 
-    def _plain_measurement(self, y: Any) -> Floats:
+    def _plain_measurement(self, y: Any, column: str | None = None) -> Floats:
         model = self._setup.model
-        row = as_row("y", y, model.measurements)
-        return self._filled_row(row, model.n_measurements, model._measurement_reason)
+        wanted = expected_names(model.measurements, self._names["y"], model.n_measurements)
+        row, names = read_row("y", y, wanted, column)
+        row = self._filled_row(row, model.n_measurements, model._measurement_reason)
+        if names and not wanted:
+            self._names["y"] = names
+        return row
 
     @staticmethod
-    def _filled_row(y: Any, size: int, reason: str) -> Floats:
-        row = as_floats("y", y)
+    def _filled_row(row: Floats, size: int, reason: str) -> Floats:
         if row.ndim == 0 and np.isnan(row):
             return np.full(size, np.nan)
         return _sized_row("y", row, size, reason)
 
-    def _plain_input(self, u: Any) -> Floats | None:
+    def _plain_input(self, u: Any, column: str | None = None) -> Floats | None:
         if u is None:
             return None
-        values = as_finite("u", u)
-        if values.size != self._setup.model._inputs:
+        model = self._setup.model
+        wanted = expected_names(model.inputs, self._names["u"], model._inputs)
+        values, names = read_row("u", u, wanted, column)
+        values = as_finite("u", values)
+        if values.size != model._inputs:
             self._adopt_inputs(values.size)
         inputs = self._setup.model._inputs
         if not inputs:
             raise ValueError("u was given, but the model takes no inputs")
-        return _sized_row("u", values, inputs, f"the model takes {inputs}")
+        values = _sized_row("u", values, inputs, f"the model takes {inputs}")
+        if names and not wanted:
+            self._names["u"] = names
+        return values
 
     def _adopt_inputs(self, count: int) -> None:
-        """A model that leaves the length of u open takes it from the stream's first input."""
-        saved = _core.save_stream(self)
-        if saved["has_input"][0] or (
-            saved["sample"][0] and self._setup.model._transition_uses_input
-        ):
-            return
-        setup = self._setup.for_inputs(count)
-        if setup is not self._setup:
-            rows = int(saved.get("window", [0])[0])
-            saved |= {"u": np.zeros(count), "window_u": np.zeros(rows * count)}
-            if setup.rules:  # a rule may keep room for u, among what it has not yet used
-                saved["learned"] = np.pad(saved["learned"], (0, count))[: setup.learned_size]
-            self._open(setup, {"saved": saved}, self._origin)
+        """A model that leaves the length of u open takes it from the stream's first input.
+
+        Other threads may use the stream while the new model compiles. It then tries again.
+        """
+        with self._lock:
+            while True:
+                before = _core.save_stream(self)
+                has_moved = before["sample"][0] and self._setup.model._transition_uses_input
+                if before["has_input"][0] or has_moved:
+                    return
+                if (setup := self._setup.for_inputs(count)) is self._setup:
+                    return
+                rows = int(before.get("window", [0])[0])
+                saved = before | {"u": np.zeros(count), "window_u": np.zeros(rows * count)}
+                if setup.rules:  # a rule may keep room for u, among what it has not yet used
+                    saved["learned"] = np.pad(saved["learned"], (0, count))[: setup.learned_size]
+                if self._open_compiled(setup, {"saved": saved, "replaces": before}):
+                    self._set_clocks(*self._clocks or (None,))
+                    return
 
     def _sensor(self, H: Any, R: Any) -> dict[str, Any]:
         """Checking a covariance takes far longer than an update, so known sensors are kept."""

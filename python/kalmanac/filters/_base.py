@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
+from ..core._tables import as_table
 from ..drivers._log import count_inputs, read_log
 from ..drivers._series import as_fields, run_series
 from ..drivers._setup import Setup
 from ..drivers._signal import require_signal_model, with_signal
-from ..drivers._stream import StreamingFilter
+from ..drivers._stream import StreamingFilter, StreamLabels
 from ..models._base import StateSpaceModel
 from ..results._estimate import Estimate
 from ..results._gaussian import State
@@ -46,11 +47,13 @@ class Filter(StreamingFilter):
         """Estimate each sample's state from the measurements up to it. The stream is left alone.
 
         Args:
-            y: Shape (T,), (T, m), or (runs, T, m) for a batch. NaN marks a missing entry.
+            y: Shape (T,), (T, m), or (runs, T, m) for a batch. NaN marks a missing entry. The
+                columns of a pandas, polars or Arrow table are matched by name.
                 If the model has `R_density`, row k is the signal's increment since sample k - 1,
                 or y is a function that gives the signal's rate at a time.
-            u: Inputs, shaped likewise. Row k acts from sample k to k + 1.
-            t: Time stamps: numbers or datetimes that never fall.
+            u: Inputs, shaped likewise. Row k acts from sample k to k + 1. If y and u both have
+                dates, their rows are matched by them.
+            t: Time stamps: numbers or datetimes that never fall, or the name of their column.
             keep: The per-sample fields of `Estimate` to store; `()` stores none.
             start: An earlier estimate to carry on from, in place of the model's prior.
             lengths: The number of samples in each run of a ragged batch.
@@ -74,11 +77,12 @@ class Filter(StreamingFilter):
         if y is None:
             raise TypeError("y is None; expected an array of measurements")
         state, fields = self._setup.as_start(start), as_fields(keep, self._setup)
-        setup = self._setup.for_inputs(count_inputs(u, state))
+        u = as_table(u) or u  # so that it is read only once
+        setup = self._setup.for_inputs(count_inputs(u, state, t))
         setup.require_discrete("smoothing", smooth)
         if callable(y):
             require_signal_model(setup.model, t)
-            log = read_log(setup.model, u=u, t=t, lengths=lengths, start=state)
+            log = read_log(setup.model, u=u, t=t, lengths=lengths, start=state, absolute_time=True)
             log = with_signal(log, y, setup.model)
         else:
             log = read_log(setup.model, y=y, u=u, t=t, lengths=lengths, start=state)
@@ -106,9 +110,13 @@ class Filter(StreamingFilter):
 
 
 def rebuild_filter(
-    kind: Any, model: StateSpaceModel, arguments: dict[str, Any], stream: Any, origin: Any
+    kind: Any,
+    model: StateSpaceModel,
+    arguments: dict[str, Any],
+    stream: Any,
+    labels: StreamLabels | None,
 ) -> Filter:
     rebuilt: Filter = kind(model, **arguments)
     if stream is not None:
-        rebuilt._open(rebuilt._setup, {"saved": stream}, origin)
+        rebuilt._open(rebuilt._setup, {"saved": stream}, labels or StreamLabels())
     return rebuilt

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..core._arrays import Floats, as_count, as_number
-from ..core._errors import warn
+from ..core._errors import ignore, warn
 from ..core._options import as_choice
 from ..core._progress import Progress
 from ..core._resources import require_memory
@@ -170,7 +170,9 @@ def _fit_each(
     fits: list[_Fit] = []
     faults: dict[str, list[int]] = {name: [] for name in _WARNINGS}
     with Progress("fitting", progress) as bar:
-        for k, (row, given) in enumerate(zip(rows, as_series(x)[0] if path else rows, strict=True)):
+        for k, (row, given) in enumerate(
+            zip(rows, as_series(x, warn=ignore)[0] if path else rows, strict=True)
+        ):
             known_mean = mean is not None and not isinstance(mean, str)
             fit, found = fit_one(
                 Series(row, method, mean),

@@ -7,11 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
-from ..core._arrays import Floats, Immutable, as_count, as_floats, as_number, is_pandas, read_only
+from ..core._aligned import as_consecutive
+from ..core._arrays import Floats, Immutable, as_count, as_floats, as_number, read_only
+from ..core._libraries import optional_module
 from ..core._options import as_flag
 from ..core._progress import Progress
+from ..core._stamps import Stamps
+from ..core._tables import as_table
 from ..results import _plots
-from ..results._labels import optional_module
+from ..results._labels import axis_of
 from ._limits import calibrate
 from ._processes import Process
 from ._results import SeriesFit
@@ -66,13 +70,14 @@ class Checks(Immutable):
         """A pandas table with a row for each reading."""
         columns = {name: getattr(self, name) for name in Check._fields}
         table: pd.DataFrame = optional_module("pandas", "to_frame()").DataFrame(
-            columns, self._index
+            columns, self._index.to_index() if isinstance(self._index, Stamps) else self._index
         )
         return table
 
     def plot(self, *, ax: Any = None) -> "Figure":
         """Draw the readings with their alarms and replacements, and the residuals."""
-        x = _plots.index_of(self._index, len(self._codes))
+        index, rows = self._index, len(self._codes)
+        x = axis_of(index, rows)[0] if isinstance(index, Stamps) else _plots.index_of(index, rows)
         upper, lower = axes = _plots.panels(2, ax)
         upper.plot(x, self._readings, color="0.7", lw=0.5, label="reading")
         for code, name in enumerate(ALARMS[1:], 1):
@@ -81,7 +86,9 @@ class Checks(Immutable):
         replaced = self.flagged | np.isnan(self._readings)
         upper.plot(x, np.where(replaced, self.value, np.nan), color="k", lw=1, label="replacement")
         lower.plot(x, self.residual, color="0.3", lw=0.5)
-        lower.set(xlabel=_plots.as_text(getattr(x, "name", None) or "sample"), ylabel="residual")
+        lower.set(
+            xlabel=_plots.as_text(getattr(index, "name", None) or "sample"), ylabel="residual"
+        )
         figure: Figure = _plots.finish(axes)
         return figure
 
@@ -207,7 +214,8 @@ class SensorMonitor:
 
         It starts afresh and leaves the stream alone, unless it is to `carry_on` the stream.
         """
-        log = np.array(as_floats("readings", readings), order="C")
+        table = as_table(readings)
+        log = np.array(as_consecutive("readings", table or readings), order="C")
         if log.ndim not in (1, 2) or log.shape[1:] not in ((), (1,)):
             raise ValueError(f"readings has shape {log.shape}; expected (T,), from one sensor")
         log = log.ravel()
@@ -226,7 +234,7 @@ class SensorMonitor:
                 report(first / len(log))
         checks = Checks()
         checks._set(**dict(zip(Check._fields, numbers, strict=False)), _codes=codes, _readings=log)
-        checks._set(_index=readings.index if is_pandas(readings, "Series", "DataFrame") else None)
+        checks._set(_index=table and table.row_labels)
         return checks
 
     def __repr__(self) -> str:

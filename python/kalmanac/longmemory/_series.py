@@ -4,18 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from ..core._arrays import Floats, as_floats, is_pandas
+from ..core._aligned import as_consecutive
+from ..core._arrays import Floats
+from ..core._errors import Warn, warn_of_data
 from ..core._options import as_flag
+from ..core._tables import as_table
 
 SHORTEST = 16
 
 
 def as_series(
-    x: Any, shortest: int = 1, varied: bool = False, path: bool = False
+    x: Any, shortest: int = 1, varied: bool = False, path: bool = False, warn: Warn = warn_of_data
 ) -> tuple[Floats, bool]:
     """A row for each series, and whether x was a batch. A path gives its increments."""
-    array, path = as_floats("x", x), as_flag("path", path)
-    if array.ndim == 2 and (is_pandas(x, "DataFrame") or array.shape[1] == 1):
+    table, path = as_table(x), as_flag("path", path)
+    array = as_consecutive("x", table or x, cure="Use a stretch without gaps", warn=warn)
+    if array.ndim == 2 and ((table is not None and not table.flat) or array.shape[1] == 1):
         array = array.T if array.shape[1] > 1 else array[:, 0]
     elif array.ndim == 3 and array.shape[2] == 1:
         array = array[..., 0]

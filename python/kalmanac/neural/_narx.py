@@ -1,26 +1,34 @@
 """The neural model of a plant, with scikit-learn's conventions."""
 
 import inspect
+import threading
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from ..core import _tables
+from ..core._aligned import read_columns
 from ..core._arrays import Floats, as_count, as_floats, as_seed, as_threads, read_only
-from ..core._errors import NumericalError
+from ..core._columns import entries_of, read_row
+from ..core._errors import NumericalError, warn_of_data
 from ..core._progress import Progress
+from ..core._stamps import Stamps
 from ..models._nonlinear import Model
 from ..results import _plots
+from ..results._labels import axis_of
 from ._conversion import as_model
 from ._fitting import fit_networks
 from ._history import History
-from ._recordings import Columns, Recording, as_pairs, as_recording, as_table
+from ._recordings import Columns, Recording, as_pairs, as_recording, as_table, lined_up
 from ._schedules import BATCH_TRAINERS, Annealing, Schedule
 from ._settings import checked, structure_of
 from ._trained import Trained
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_BEGINNING = threading.RLock()  # so that threads which share a new network begin it only once
 
 
 class NotFittedError(ValueError, AttributeError):
@@ -124,13 +132,12 @@ class NARX:
         """
         settings, pairs = checked(self.get_params()), as_pairs(u, y, recordings)
         threads = as_threads(threads)
-        first = as_recording(*pairs[0], where=" of recordings[0]" * (recordings is not None))
-        inputs, outputs = Columns.of(pairs[0][0]), Columns.of(pairs[0][1])
-        logs, widths = [first], (first.u.shape[1], first.y.shape[1])
-        for k, pair in enumerate(pairs[1:], 1):
-            inputs.require_same(f"u of recordings[{k}]", pair[0])
-            outputs.require_same(f"y of recordings[{k}]", pair[1])
-            logs.append(as_recording(*pair, widths, f" of recordings[{k}]"))
+        inputs, outputs = Columns.of("u", pairs[0][0]), Columns.of("y", pairs[0][1])
+        logs: list[Recording] = []
+        for k, (u, y) in enumerate(pairs):
+            where = f" of recordings[{k}]" * (recordings is not None)
+            widths = (logs[0].u.shape[1], logs[0].y.shape[1]) if logs else (None, None)
+            logs.append(as_recording(*lined_up(u, y, (inputs, outputs), where), widths, where))
         with Progress("training", progress) as report:
             self._trained = fit_networks(settings, logs, (inputs, outputs), threads, report)
         return self
@@ -158,8 +165,12 @@ class NARX:
         """
         trained = self._fitted()
         s = trained.structure
-        trained.inputs.require_same("u", u)
-        trained.outputs.require_same("y0", y0)
+        u = lined_up(u, None, (trained.inputs, trained.outputs))[0]
+        names = trained.outputs.expected_in("y0", y0)
+        entries = entries_of(y0)
+        if entries is not None and set(entries[0]) & set(names or ()):
+            y0 = read_row("y0", y0, names)[0]
+        y0 = read_columns("y0", y0, names, warn_of_data)[0]
         is_count = s.inputs == 0 and np.ndim(u) == 0
         inputs = np.empty((as_count("u", u), 0)) if is_count else as_table("u", u, s.inputs)
         start = as_floats("y0", np.empty((0, s.outputs)) if y0 is None else y0)
@@ -195,8 +206,15 @@ class NARX:
 
         It may follow `fit`, or start untrained. A missing output is bridged, after the first row.
         """
-        if (trained := self._trained) is None or trained.settings["trainer"] in BATCH_TRAINERS:
-            trained = self._begun(u, y)
+        trained = self._trained
+        if trained is not None and trained.settings["trainer"] not in BATCH_TRAINERS:
+            return self._step(trained, u, y)
+        with _BEGINNING:
+            if self._trained is not trained:  # another thread took the first step meanwhile
+                return self.step(u, y)
+            return self._step(self._begun(u, y), u, y)
+
+    def _step(self, trained: Trained, u: Any, y: Any) -> Any:
         if (prediction := trained.networks.step(u, y)) is None:
             prediction = trained.networks.step(*trained.as_rows(u, y))
         if prediction is False:
@@ -219,12 +237,13 @@ class NARX:
                 f"the trainer {settings['trainer']!r} needs a whole record; expected a filter or "
                 '"backprop" for step'
             )
-        inputs, outputs = as_floats("u", () if u is None else u), as_floats("y", y)
+        inputs, input_names = read_row("u", () if u is None else u, None)
+        outputs, output_names = read_row("y", y, None)
         if not outputs.size:
             raise ValueError("y is empty; expected one row of outputs")
         structure = structure_of(settings, inputs.size, outputs.size)
         unknown = np.full((2, inputs.size + outputs.size), np.nan)
-        columns = Columns(None, inputs.ndim == 0), Columns(None, outputs.ndim == 0)
+        columns = Columns(input_names, inputs.ndim == 0), Columns(output_names, outputs.ndim == 0)
         return Trained.blank(
             settings,
             structure,
@@ -250,7 +269,9 @@ class NARX:
         banded = trained.members > 1
         found = self.simulate(log.u, log.y[:seen], return_std=banded)
         run, std = (np.reshape(part, log.y.shape) for part in (found if banded else (found, found)))
-        x = _plots.index_of(y, len(log.y))
+        table = _tables.as_table(y)
+        index, rows = table and table.row_labels, len(log.y)
+        x = axis_of(index, rows)[0] if isinstance(index, Stamps) else _plots.index_of(index, rows)
         axes = _plots.panels(trained.structure.outputs, ax)
         for j, (panel, name) in enumerate(zip(axes, trained.output_names, strict=True)):
             panel.plot(x, log.y[:, j], color="0.5", lw=0.8, label="measured")
@@ -259,7 +280,7 @@ class NARX:
                 bounds = run[:, j] - 2 * std[:, j], run[:, j] + 2 * std[:, j]
                 panel.fill_between(x, *bounds, alpha=0.3, lw=0, label="ensemble's spread")
             panel.set(ylabel=_plots.as_text(name))
-        axes[-1].set(xlabel=_plots.as_text(getattr(x, "name", None) or "sample"))
+        axes[-1].set(xlabel=_plots.as_text(getattr(index, "name", None) or "sample"))
         figure: Figure = _plots.finish(axes)
         return figure
 
@@ -320,8 +341,7 @@ class NARX:
 
     def _log(self, u: Any, y: Any) -> Recording:
         trained = self._fitted()
-        trained.inputs.require_same("u", u)
-        trained.outputs.require_same("y", y)
+        u, y = lined_up(u, y, (trained.inputs, trained.outputs))
         return as_recording(u, y, (trained.structure.inputs, trained.structure.outputs))
 
     def __repr__(self) -> str:

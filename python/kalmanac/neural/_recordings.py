@@ -5,7 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._arrays import Floats, as_floats, is_pandas, require_finite
+from ..core import _tables
+from ..core._aligned import align, read_columns
+from ..core._arrays import Floats, as_floats, require_finite, shape_of
+from ..core._dates import check_dates
+from ..core._errors import ignore, warn_of_data
 
 
 class Recording(NamedTuple):
@@ -29,16 +33,34 @@ class Columns(NamedTuple):
     flat: bool
 
     @classmethod
-    def of(cls, table: Any) -> "Columns":
-        if is_pandas(table, "DataFrame"):
-            return cls(tuple(map(str, table.columns)), False)
-        named = is_pandas(table, "Series") and isinstance(table.name, str)
-        return cls((table.name,) if named else None, np.ndim(table) == 1)
+    def of(cls, name: str, value: Any) -> "Columns":
+        if (table := _tables.as_table(value)) is None:
+            rows, names = read_columns(name, value, None, ignore)
+            return cls(names, len(shape_of(name, rows)) == 1)
+        labels = [table.labels[j] for j in table.data_columns()]
+        is_named = not table.flat or isinstance(labels[0], str)
+        return cls(tuple(map(str, labels)) if is_named else None, table.flat)
 
-    def require_same(self, name: str, table: Any) -> None:
-        given = Columns.of(table).names if is_pandas(table, "DataFrame") else self.names
-        if self.names and len(self.names) > 1 and given != self.names:
+    def expected_in(self, name: str, value: Any) -> tuple[str, ...] | None:
+        """The names by which to read a table. It must have them all, unless there is only one."""
+        table = _tables.as_table(value)
+        if table is None or table.flat or not self.names:
+            return self.names
+        if (given := Columns.of(name, table).names) == self.names:
+            return None
+        if len(self.names) > 1 and not set(self.names) <= set(table.labels):
             raise ValueError(f"{name} has the columns {given}; expected {self.names}")
+        return self.names
+
+
+def lined_up(u: Any, y: Any, columns: tuple[Columns, Columns], where: str = "") -> tuple[Any, Any]:
+    """u and y, with the columns of tables matched by name and their rows by date."""
+    u, y = _tables.as_table(u) or u, _tables.as_table(y) or y
+    names = columns[1].expected_in(f"y{where}", y), columns[0].expected_in(f"u{where}", u)
+    given = align(y, u, None, *names, warn_of_data)
+    if given.dates is not None:
+        check_dates(("u" if y is None else "y") + where, given.dates, None, warn_of_data)
+    return given.u, given.y
 
 
 def as_table(name: str, value: Any, width: int | None = None) -> Floats:

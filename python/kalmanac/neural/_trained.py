@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._core import Networks
-from ..core._arrays import Floats, as_row, require_finite
+from ..core._arrays import Floats, require_finite
+from ..core._columns import as_row
 from ..core._errors import NumericalError
 from ..core._options import as_flag
 from ..core._progress import Progress

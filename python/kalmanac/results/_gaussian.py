@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core._aligned import NO_TAIL, Tail
 from ..core._arrays import Floats, Immutable, as_probability, read_only
-from ..core._times import as_stamps
+from ..core._times import Clock
 
 
 def deviations(cov: Floats) -> Floats:
@@ -52,8 +53,8 @@ class State(Gaussian):
     _position: dict[str, NDArray[Any]]  # the compiled code's record, with a row for each run
     _form: str
     _runs: int | None
-    _origin: np.datetime64 | None
-    _time_unit: str
+    _clock: Clock | None = None  # None if the times are plain numbers
+    _tail: Tail = NO_TAIL
     _rules: Mapping[str, Any] = MappingProxyType({})
 
     @classmethod
@@ -62,14 +63,14 @@ class State(Gaussian):
         arrays: dict[str, NDArray[Any]],
         form: str,
         runs: int | None,
-        origin: np.datetime64 | None,
-        time_unit: str,
+        clock: Clock | None,
+        tail: Tail,
     ) -> Self:
         pick = 0 if runs is None else slice(None)
         state = cls(arrays["mean"][pick], arrays["cov"][pick])
         names = arrays.keys() & {"snapshot", "u", "t", "step", "learned"}
         position = {name: read_only(arrays[name]) for name in names}
-        state._set(_position=position, _form=form, _runs=runs, _origin=origin, _time_unit=time_unit)
+        state._set(_position=position, _form=form, _runs=runs, _clock=clock, _tail=tail)
         return state
 
     @property
@@ -80,6 +81,7 @@ class State(Gaussian):
 
     @property
     def t(self) -> Any:
-        """The last row's time."""
-        stamps = as_stamps(self._position["t"], self._time_unit, self._origin)
+        """The last row's time, in the form in which the stamps were given."""
+        times = self._position["t"]
+        stamps = times if self._clock is None else self._clock.stamps_at(times).as_given()
         return stamps[0] if self._runs is None else stamps

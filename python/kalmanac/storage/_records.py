@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..control import MPC, PID, AdaptiveSuppression, Controller, SelfTuningController
+from ..core._columns import names_in
+from ..drivers._stream import StreamLabels
 from ..filters._base import Filter, rebuild_filter
 from ..filters._ensemble import EnsembleKalmanFilter, ParticleFilter
 from ..filters._kalman import KalmanFilter
@@ -29,6 +31,7 @@ from ..neural._narx import NARX
 from ..neural._schedules import SCHEDULES, Schedule
 from ..noise._rules import RULES, Rule
 from ..tracing._graph import Graph
+from ._clocks import decode_clock, encode_clock
 
 _MODELS: dict[str, type[Model]] = {
     kind.__name__: kind for kind in (Model, ContinuousModel, BilinearModel, ContinuousBilinearModel)
@@ -73,12 +76,14 @@ def encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
         arguments = _encode_all(obj._portable_arguments(), arrays)
         return {"type": kind, "inputs": obj._inputs, "arguments": arguments}
     if type(obj) in _FILTERS.values():
-        stream, origin = obj._stream_state()
+        stream, labels = obj._stream_state()
+        clock, *columns = labels or StreamLabels()
         return {
             "type": kind,
             **_encode_recipe(obj, arrays),
             "stream": None if stream is None else _encode_all(stream, arrays),
-            "origin": None if origin is None else str(origin),
+            "clock": encode_clock(clock),
+            "columns": columns,
         }
     if type(obj) in _PROCESSES.values():
         return {"type": kind, "arguments": asdict(obj)}
@@ -111,8 +116,10 @@ def decode(record: dict[str, Any], arrays: Arrays) -> Any:
     kind = record["type"]
     if kind in _FILTERS:
         stream = None if record["stream"] is None else _decode_all(record["stream"], arrays)
-        origin = None if record["origin"] is None else np.datetime64(record["origin"])
-        return rebuild_filter(_FILTERS[kind], *_decode_recipe(record, arrays), stream, origin)
+        model, arguments = _decode_recipe(record, arrays)
+        columns = (names_in(names or ()) for names in record.get("columns", ()))
+        labels = StreamLabels(decode_clock(record, model.time_unit), *columns)
+        return rebuild_filter(_FILTERS[kind], model, arguments, stream, labels)
     if kind == "SensorMonitor":
         limits, state = (_decode_all(record[name], arrays) for name in ("limits", "stream"))
         return SensorMonitor._rebuilt(
