@@ -5,7 +5,7 @@ import pytest
 
 import kalmanac as km
 from kalmanac.tracing._winding import Winding, winding_of
-from support.problems import GAUSSIAN, SAMPLING, close, radar
+from support.problems import GAUSSIAN, SAMPLING, close
 
 TURN = 2 * np.pi
 SIGMA_POINTS = {
@@ -82,15 +82,19 @@ def test_a_wide_angle_in_continuous_time(make):
     close(est.cov, expected.cov, 1e-6)
 
 
+@pytest.mark.parametrize("spelling", ["plain", "remainder"])
 @pytest.mark.parametrize("seed", range(6))
-def test_a_bearing_from_a_wide_heading_and_a_wide_position(seed):
+def test_a_bearing_from_a_wide_heading_and_a_wide_position(seed, spelling):
     """The reference unwraps h on a fine grid from the mean to each sigma point."""
     rng = np.random.default_rng(seed)
-    x0, root = rng.normal(size=3), np.tril(rng.normal(size=(3, 3))) * [[9], [9], [4]]
+    x0, root = (
+        rng.normal(size=3),
+        np.tril(rng.normal(size=(3, 3))) * [[9], [9], [2.0 ** (seed - 2)]],
+    )
     root *= np.sign(np.diag(root))
 
     def h(x):
-        return (np.arctan2(x[1], x[0]) - x[2]) % TURN
+        return SPELLINGS[spelling](np.arctan2(x[1], x[0]) - x[2])
 
     model = km.Model(
         lambda x: x, h, 0, 1, x0=x0, P0=root @ root.T, angles=[2], measurement_angles=[0]
@@ -103,9 +107,20 @@ def test_a_bearing_from_a_wide_heading_and_a_wide_position(seed):
 
 
 def test_a_plain_bearing_or_sum_needs_no_further_calls():
-    assert winding_of(radar().h._graph, [1]) == Winding.WITHIN_HALF_TURN
-    assert winding_of(radar().h._graph, [0]) == Winding.CONTINUOUS
-    assert winding_of(radar().h._graph, [0, 1]) == Winding.UNKNOWN
+    def winding(h):
+        model = km.Model(lambda x: x, h, 0, 1, P0=[1, 1, 1])
+        return winding_of(model.h._graph, [0], [2])
+
+    assert winding(lambda x: x[2] + np.sin(x[0]) / x[1]) == Winding.CONTINUOUS
+    assert winding(lambda x: np.arctan2(3 - x[1], 2 * x[0]) - x[2] + 1) == Winding.BEARING
+    assert winding(lambda x: np.arctan2(x[2], np.hypot(x[0], x[1]))) == Winding.BEARING
+    for h in (
+        lambda x: np.arctan2(x[1], x[0]) - x[0],
+        lambda x: np.arctan2(x[1], x[0]) - x[2] - x[2],
+        lambda x: np.arctan2(x[1], x[0]) - np.arctan2(x[1], x[0] - 1),
+        lambda x: np.arctan2(x[1], x[0] * x[1]),
+    ):
+        assert winding(h) == Winding.UNKNOWN
 
 
 @pytest.mark.parametrize(

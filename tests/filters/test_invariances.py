@@ -281,14 +281,6 @@ COARSE_STEPS = (
     lambda case: case.name == "doubtful constant" and is_continuous(case.plant),
     "the integrator's tolerance grows with the distance from the origin",
 )
-MOVED_SIGMA_POINTS = (
-    lambda case: (
-        case.estimator.sigma_points
-        and case.tolerance == INTEGRATION
-        and case.plant != "linear signal"
-    ),
-    "in continuous time the sigma points depend on the distance from the origin",
-)
 
 
 class Answer(NamedTuple):
@@ -364,7 +356,7 @@ def test_a_shifted_origin(case):
     )
 
 
-@for_each_case(lambda case: case.start == "proper", [COARSE_STEPS, MOVED_SIGMA_POINTS])
+@for_each_case(lambda case: case.start == "proper", [COARSE_STEPS])
 def test_a_distant_origin(case):
     """Rounding errors this large can change which particles are resampled."""
     expected = answer_in(PLAIN, case)

@@ -19,7 +19,7 @@ from support.hostile import NONSENSE, NOT_COVARIANCES, hostile_values, respellin
 PACKAGE = str(Path(km.__file__).parent)
 REFUSALS = (ValueError, TypeError, LookupError, AttributeError, OSError, MemoryError)
 COVARIANCES = ("Q", "R", "P0", "R_density")
-TAKE_ANY_TEXT = ("path", "folder", "checkpoint", "name", "states", "measurements")
+TAKE_ANY_TEXT = ("path", "folder", "checkpoint", "name", "states", "measurements", "inputs")
 NOT_READ = ("args", "deep")  # the first is handed to the caller's own function
 # NaN here marks a missing reading.
 MAY_BE_MISSING = {"innovation", "whitened", "nis", "residual", "y", "value"}

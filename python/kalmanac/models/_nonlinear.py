@@ -349,17 +349,18 @@ class Model(StateSpaceModel):
             layout = Layout(lanes, as_source=needs.as_source)
             described["switches"] = compiled(switches, places, layout)
         lower, upper = (None, None) if self._bounds is None else self._bounds
+        angles, measurement_angles = self._angles["angles"], self._angles["measurement_angles"]
         return parts | {
             "H": None if matrix is None else matrix.reshape(1, 1, -1),
             "functions": described,
             "lanes": lanes,
             "parameters": self._table.size,
-            "state_angles": self._angles["angles"],
-            "measurement_angles": self._angles["measurement_angles"],
+            "state_angles": angles,
+            "measurement_angles": measurement_angles,
             "lower": lower,
             "upper": upper,
-            "f_winding": winding_of(self.f._graph, self._angles["angles"]),
-            "h_winding": winding_of(self.h._graph, self._angles["measurement_angles"]),
+            "f_winding": winding_of(self.f._graph, angles, angles),
+            "h_winding": winding_of(self.h._graph, measurement_angles, angles),
             "switch_count": 0 if switches is None else len(switches.outputs),
             "autonomous": not self._reads("t"),
             **integration_parts(settings),

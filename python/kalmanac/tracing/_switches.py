@@ -20,10 +20,11 @@ _STEPS = (*COMPARISONS, *_ROUNDINGS, "sign")  # these are constant between their
 
 # Each takes the result r and the operands. It gives the switch, and the quantity that it watches.
 _THRESHOLDS: dict[str, Callable[..., tuple[Any, Any]]] = {
-    **dict.fromkeys(("less", "less_equal"), lambda r, a, b: (r, a - b)),
-    **dict.fromkeys(("equal", "minimum", "maximum"), lambda r, a, b: (a < b, a - b)),
-    **dict.fromkeys(("absolute", "sign"), lambda r, a: (a < 0, a)),
-    **dict.fromkeys(_ROUNDINGS, lambda r, a: (r, a)),
+    "less": lambda r, a, b: (r, a - b),
+    "less_equal": lambda r, a, b: (r, a - b),
+    **{name: lambda r, a, b: (a < b, a - b) for name in ("equal", "minimum", "maximum")},
+    **{name: lambda r, a: (a < 0, a) for name in ("absolute", "sign")},
+    **{name: lambda r, a: (r, a) for name in _ROUNDINGS},
     "fmod": lambda r, a, b: (apply("rint", (a - r) / b), a / b),
     "arctan2": lambda r, a, b: (a < 0, a),
 }

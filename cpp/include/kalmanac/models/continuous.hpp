@@ -220,15 +220,16 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   }
 
   // The Cholesky factor of P_. A Runge-Kutta stage can leave that singular or slightly indefinite
-  // while A is still needed in every direction, so no pivot may be smaller than a finite-difference
-  // step.
+  // while A is still needed in every direction, so a pivot that is lost in rounding becomes a
+  // finite-difference step. Any other is kept, however far from the origin the state is.
   const T* root_at(const T* z) {
     T *S = this->scale_, *d = S + n_ * stride_;
     factor_ldl(n_, stride_, P_, S, d, inverse_);
     for (int j = 0; j < n_; ++j) {
       const T root = sqrt(d[j]), least = E(1e-7) * max(abs(z[j]), 10 * deviations_[j]);
       for (int i = j + 1; i < n_; ++i) S[j * stride_ + i] *= root;
-      S[j * stride_ + j] = max(root, select(least > 0, least, splat<T>(1e-7)));
+      const Mask<T> sound = root > max(E(1e-6) * deviations_[j], E(1e3) * kEpsilon<E> * abs(z[j]));
+      S[j * stride_ + j] = select(sound, root, max(root, select(least > 0, least, splat<T>(1e-7))));
     }
     return S;
   }

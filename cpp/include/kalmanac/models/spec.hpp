@@ -67,8 +67,8 @@ struct PolynomialSpread {
 // What is known of the angles among a function's outputs; see TurnCounter.
 enum class Winding : std::int32_t {
   unknown,
-  continuous,       // the function never wraps them
-  within_half_turn  // along a straight line they change by no more, as a bearing does
+  continuous,  // the function never wraps them
+  bearing      // each is the direction of an affine vector, plus or minus some angles of the state
 };
 
 // Without `value`, `jacobian` writes the value too. That of h is written transposed.

@@ -23,7 +23,7 @@ class TurnCounter {
         call_(call),
         n_(spec.states),
         m_(outputs) {
-    if (angles.count == 0 || g.winding != Winding::unknown) return;
+    if (angles.count == 0 || g.winding == Winding::continuous) return;
     trial_points_ = memory.take((n_ + g.value.points) * n_);
     trial_values_ = memory.take((n_ + g.value.points) * m_);
     slopes_ = memory.take(n_ * angles.count);
@@ -39,7 +39,7 @@ class TurnCounter {
     const T* mean = points + 2 * n_ * n_;
     T* centre = values + 2 * n_ * m_;
     each_angle([&](int, int i) { centre[i] = select(is_nan(centre[i]), values[i], centre[i]); });
-    if (g_.winding == Winding::within_half_turn) {
+    if (g_.winding == Winding::bearing && all(nearest_is_certain(points, values))) {
       for (int k = 0; k < 2 * n_; ++k) angles_.bring_near(centre, values + k * m_);
       return;
     }
@@ -76,6 +76,24 @@ class TurnCounter {
 
   void interpolate(const T* from, const T* to, const T& share, T* out) const {
     for (int i = 0; i < n_; ++i) out[i] = from[i] + (to[i] - from[i]) * share;
+  }
+
+  // Along a straight line a bearing changes by at most half a turn, and the state's angles add at
+  // most their own changes. The nearest turn is right if every other one is further off than that.
+  Mask<T> nearest_is_certain(const T* points, const T* values) const {
+    const T *mean = points + 2 * n_ * n_, *centre = values + 2 * n_ * m_;
+    Mask<T> doubtful{};
+    for (int k = 0; state_angles_.count > 0 && k < 2 * n_; ++k) {
+      T room = splat<T>(2 * kQuarterTurn);
+      for (int a = 0; a < state_angles_.count; ++a) {
+        const int i = state_angles_.index[a];
+        room -= abs(points[k * n_ + i] - mean[i]);
+      }
+      each_angle([&](int, int i) {
+        doubtful = doubtful | (abs(wrap_angle(values[k * m_ + i] - centre[i])) > room);
+      });
+    }
+    return !doubtful;
   }
 
   // Walks from the mean to `point`. Each step extrapolates the angles along their last slope, and
