@@ -82,9 +82,10 @@ class GaussianFilter {
   }
 
   // If y is given, the model need not be defined for the entries that it lacks.
-  const Observation<T>& observe(Sample<T> at, const T* y = nullptr) {
-    at.y = y;
-    return moments_.observation(belief, at, health);
+  const Observation<T>& observe(const Sample<T>& at, const T* y = nullptr) {
+    Sample<T> measured{at.step, at.u, at.t};  // a whole copy would stall on the fields just written
+    measured.y = y;
+    return moments_.observation(belief, measured, health);
   }
 
   // Updates with the model's own sensor. Entries of y that are NaN are missing.

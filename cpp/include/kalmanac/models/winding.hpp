@@ -35,30 +35,17 @@ class TurnCounter {
 
   // `points` holds n pairs on opposite sides of the mean and then the mean, and `values` what g
   // gave at each. Moves the angles among those by whole turns.
-  [[gnu::noinline]] void unwind(const T* points, T* values) {
-    const T* mean = points + 2 * n_ * n_;
+  KALMANAC_INLINE void unwind(const T* points, T* values) {
     T* centre = values + 2 * n_ * m_;
-    each_angle([&](int, int i) { centre[i] = select(is_nan(centre[i]), values[i], centre[i]); });
-    if (g_.winding == Winding::bearing && all(nearest_is_certain(points, values))) {
+    each_angle([&](int, int i) {
+      if (any(is_nan(centre[i]))) centre[i] = select(is_nan(centre[i]), values[i], centre[i]);
+    });
+    if (g_.winding == Winding::bearing &&
+        (state_angles_.count == 0 || all(nearest_is_certain(points, values)))) {
       for (int k = 0; k < 2 * n_; ++k) angles_.bring_near(centre, values + k * m_);
       return;
     }
-    for (int j = 0; j < n_; ++j) {
-      interpolate(mean, points + 2 * j * n_, splat<T>(least_step()), trial_points_ + j * n_);
-    }
-    for (int j = 0; j < n_; j += g_.value.points) {
-      call_(g_.value, trial_points_ + j * n_, trial_values_ + j * m_, nullptr, n_);
-    }
-    for (int j = 0; j < n_; ++j) {
-      each_angle([&](int a, int i) {
-        const T slope = wrap_angle(trial_values_[j * m_ + i] - centre[i]) * (1 / least_step());
-        slopes_[j * angles_.count + a] = only_where(is_finite(slope), slope);
-      });
-    }
-    for (int k = 0; k < 2 * n_; ++k) {
-      follow(mean, centre, points + k * n_, slopes_ + k / 2 * angles_.count, k % 2 ? -1 : 1,
-             values + k * m_);
-    }
+    follow_all(points, values);
   }
 
  private:
@@ -83,7 +70,7 @@ class TurnCounter {
   Mask<T> nearest_is_certain(const T* points, const T* values) const {
     const T *mean = points + 2 * n_ * n_, *centre = values + 2 * n_ * m_;
     Mask<T> doubtful{};
-    for (int k = 0; state_angles_.count > 0 && k < 2 * n_; ++k) {
+    for (int k = 0; k < 2 * n_; ++k) {
       T room = splat<T>(2 * kQuarterTurn);
       for (int a = 0; a < state_angles_.count; ++a) {
         const int i = state_angles_.index[a];
@@ -94,6 +81,27 @@ class TurnCounter {
       });
     }
     return !doubtful;
+  }
+
+  // Finds the slope at the mean along each pair's line, and then follows it to both points.
+  [[gnu::noinline]] void follow_all(const T* points, T* values) {
+    const T *mean = points + 2 * n_ * n_, *centre = values + 2 * n_ * m_;
+    for (int j = 0; j < n_; ++j) {
+      interpolate(mean, points + 2 * j * n_, splat<T>(least_step()), trial_points_ + j * n_);
+    }
+    for (int j = 0; j < n_; j += g_.value.points) {
+      call_(g_.value, trial_points_ + j * n_, trial_values_ + j * m_, nullptr, n_);
+    }
+    for (int j = 0; j < n_; ++j) {
+      each_angle([&](int a, int i) {
+        const T slope = wrap_angle(trial_values_[j * m_ + i] - centre[i]) * (1 / least_step());
+        slopes_[j * angles_.count + a] = only_where(is_finite(slope), slope);
+      });
+    }
+    for (int k = 0; k < 2 * n_; ++k) {
+      follow(mean, centre, points + k * n_, slopes_ + k / 2 * angles_.count, k % 2 ? -1 : 1,
+             values + k * m_);
+    }
   }
 
   // Walks from the mean to `point`. Each step extrapolates the angles along their last slope, and
