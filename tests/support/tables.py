@@ -10,6 +10,6 @@ MAKERS = {
     "pandas on Arrow": lambda columns: pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype),
     "polars": lambda columns: pl.from_arrow(pa.table(columns)),
     "Arrow": pa.table,
-    "Arrow batch": pa.record_batch,
+    "Arrow batch": pa.RecordBatch.from_pydict,
 }
 each_library = pytest.mark.parametrize("table", MAKERS.values(), ids=MAKERS)

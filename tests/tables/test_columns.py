@@ -280,8 +280,10 @@ def test_no_other_library_is_imported():
         import polars as pl
         zone = zoneinfo.ZoneInfo("Europe/Paris")
         days = [datetime.datetime(2024, 3, day, tzinfo=zone) for day in (29, 30, 31)]
-        est = kf.filter(pl.DataFrame({"day": days, "y": [1, 2, 3]}))
+        local = pl.Series(days).dt.convert_time_zone(zone.key)
+        table, before = pl.DataFrame({"day": local, "y": [1, 2, 3]}), set(sys.modules)
+        est = kf.filter(table)
         assert (est.final.t, est.final.t.tzinfo) == (days[-1], zone)
-        assert not {"pandas", "pyarrow"} & set(sys.modules)
+        assert not {"pandas", "pyarrow"} & (set(sys.modules) - before)
     """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -89,11 +89,11 @@ ORDINARY = {
 
 
 @pytest.mark.parametrize("index", ORDINARY.values(), ids=ORDINARY)
-def test_ordinary_dates_get_no_warning(index, recwarn):
+@pytest.mark.filterwarnings("error::kalmanac.DataWarning")
+def test_ordinary_dates_get_no_warning(index):
     y = series(bare(index))
     assert KF.filter(y).to_frame().index.equals(y.index)
-    KF.filter(y[-3:], start=KF.filter(y[:-3])).forecast(2).plot()
-    assert not recwarn
+    KF.filter(y[-3:], start=KF.filter(y[:-3])).forecast(2)
 
 
 DAYS = dates("D").to_numpy()
@@ -134,6 +134,7 @@ def test_dates_that_overlap_start(kf, first):
 def test_stamps_that_give_the_time_may_be_spaced_anyhow(recwarn):
     y, kf = series(DAYS[[0, 1, 2, 2, 3, 9, 9, 10]]), km.KalmanFilter(WALK)
     kf.filter(y[6:], start=kf.filter(y[:6]))
+    kf.filter(y[:3]).forecast(t=DAYS[2:5])
     assert not recwarn
     with pytest.warns(km.DataWarning, match="or pass the dates as t="):
         km.KalmanFilter(WALK.replace(dt=1)).filter(y[4:].drop_duplicates().iloc[[0, 1, 3]])

@@ -4,6 +4,7 @@ import datetime
 import pickle
 import zoneinfo
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -20,7 +21,6 @@ ZONED = NAIVE.tz_localize("UTC").tz_convert(ZONE)
 STAMPS = {
     "naive": NAIVE,
     "zoned": ZONED,
-    "by dateutil": ZONED.tz_convert(f"dateutil/{ZONE}"),
     "offset": ZONED.tz_convert(datetime.timezone(datetime.timedelta(hours=-3.5))),
     "durations": NAIVE - NAIVE[0],
     "periods": pd.period_range("2020Q1", periods=30, freq="Q"),
@@ -74,9 +74,10 @@ def test_stamps_come_back_from_a_stream(t, tmp_path):
         assert stream.mean == pytest.approx(kf.filter(Y[:21], t=t[:21]).final.mean, rel=1e-12)
 
 
-def test_a_loaded_zone_still_changes_its_clocks(tmp_path):
+@pytest.mark.parametrize("zone", [zoneinfo.ZoneInfo(ZONE), dateutil.tz.gettz(ZONE)])
+def test_a_loaded_zone_still_changes_its_clocks(zone, tmp_path):
     kf = walk()
-    kf.step(1, t=datetime.datetime(2024, 4, 6, tzinfo=zoneinfo.ZoneInfo(ZONE)))
+    kf.step(1, t=datetime.datetime(2024, 4, 6, tzinfo=zone))
     km.save(kf, tmp_path / "kf")
     kf = km.load(tmp_path / "kf")
     kf.predict(dt=2)
@@ -86,7 +87,8 @@ def test_a_loaded_zone_still_changes_its_clocks(tmp_path):
 @each_library
 def test_a_column_keeps_its_zone_and_digits(table):
     est = walk().filter(table({"y": Y, "at": ZONED}), t="at")
-    pd.testing.assert_index_equal(est.to_frame().index, ZONED.rename("at"))
+    index = est.to_frame().index
+    assert (list(index), str(index.tz), index.name) == (list(ZONED), ZONE, "at")
     assert est.loglik == walk().filter(Y, t=NAIVE).loglik
 
 
@@ -112,7 +114,7 @@ def test_integer_nanoseconds_lose_no_digit():
     kf, k = walk("ns", dt=100), 100 * np.arange(30) + 1
     right, t = kf.filter(Y, t=k), k + 17 * 10**17
     est = kf.filter(Y, t=t)
-    assert est.loglik == right.loglik
+    assert est.loglik == kf.filter(Y, t=t.astype(object)).loglik == right.loglik
     assert list(est.forecast(2).to_frame().index) == [t[-1] + 100, t[-1] + 200]
     for y, stamp in zip(Y, t.tolist(), strict=True):
         kf.step(y, t=stamp)

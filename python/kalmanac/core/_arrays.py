@@ -85,15 +85,15 @@ def _not_numbers(
 ) -> TypeError:
     """One word makes text of a whole column or list, so that word is the cell to show."""
     k = next((k for k in bad if not _reads_as_number(cells.flat[k])), None)
-    advice = ". Convert the text to numbers first" * (k is None)
+    advice = ". Convert the text to numbers first" if k is None else ""
     k = (bad[0] if bad else 0) if k is None else k
     cell = cells.flat[k] if cells.size else ""
     shown = f"{repr(str(cell)) if isinstance(cell, str) else str(cell):.80}"
     if cells.ndim and cells.size:
         shown += f", in {place(tuple(map(int, np.unravel_index(k, cells.shape))))}"
-    return TypeError(
-        f"{name} holds {kind} {shown}; expected real numbers, with NaN for a missing one{advice}"
-    )
+    elif not isinstance(cell, str):
+        return TypeError(f"{name} holds a {type(cell).__name__}; expected real numbers")
+    return TypeError(f"{name} holds {kind} {shown}; expected real numbers{advice}")
 
 
 def _reads_as_number(entry: Any) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ._arrays import Floats
 
+_LEAST_ALIGNED_BYTES = 1 << 11  # below this, aligning an array takes longer than it saves
 _LEAST_BYTES = 1 << 24
 _MOST_SPARE_BYTES = 1 << 29
 
@@ -38,6 +39,8 @@ def _keep(block: mmap.mmap) -> None:
 def empty(shape: tuple[int, ...]) -> Floats:
     """An uninitialised array that starts on a cache line, so that no SIMD store straddles two."""
     size = 8 * math.prod(shape)
+    if size < _LEAST_ALIGNED_BYTES:
+        return np.empty(shape)
     if size < _LEAST_BYTES:
         padded = np.empty(size // 8 + 7)
         return padded[-padded.ctypes.data % 64 // 8 :][: size // 8].reshape(shape)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 def _is_of(library: str, value: object, kinds: tuple[str, ...]) -> bool:
     module = sys.modules.get(library)
-    return module is not None and isinstance(value, tuple(getattr(module, k, ()) for k in kinds))
+    return module is not None and isinstance(value, tuple([getattr(module, k, ()) for k in kinds]))
 
 
 def is_pandas(value: object, *kinds: str) -> bool:

@@ -42,13 +42,17 @@ def _is_uniform(steps: Ticks) -> bool:
     return bool((steps == steps[0]).all())
 
 
+def _is_nearly_uniform(steps: Any) -> bool:
+    return bool(steps.max() - steps.min() <= 1e-5 * steps[0])
+
+
 def _equal_steps(ticks: Ticks, on_grid: bool = False) -> Spacing | None:
     """Unless the stamps are known to lie `on_grid`, half of the steps must be one period."""
     steps = np.diff(ticks)
     step = np.gcd.reduce(steps) if on_grid else steps.min()
     if on_grid or (2 * np.count_nonzero(steps == step) >= len(steps) and not (steps % step).any()):
         return Spacing(steps // step - 1, lambda k: ticks[-1] + step * k)
-    if np.allclose(steps / step, 1):  # such as thirtieths of a second, rounded to ticks
+    if _is_nearly_uniform(steps):  # such as thirtieths of a second, rounded to ticks
         return Spacing(0 * steps, lambda k: ticks[-1] + np.round(steps.mean() * k).astype(np.int64))
     return None
 
@@ -62,7 +66,7 @@ def _first_day(months: Ticks) -> Ticks:
 
 
 def _working_day(days: Any, count: Any, roll: Any, week: Any = _WEEKDAYS) -> Ticks:
-    found = np.busday_offset(np.asarray(days).astype("M8[D]"), count, roll, week)
+    found = np.busday_offset(np.asarray(days).astype("M8[D]"), count, roll, week.tolist())
     return np.asarray(found).view(np.int64)
 
 
@@ -124,7 +128,7 @@ def _working_days(days: Ticks) -> Spacing | None:
     if week.all() or week.sum() < 2:
         return None
     dates = days.astype("M8[D]")
-    skipped = np.busday_count(dates[:-1] + 1, dates[1:], week).astype(np.int64)
+    skipped = np.busday_count(dates[:-1] + 1, dates[1:], week.tolist()).astype(np.int64)
     if 2 * np.count_nonzero(skipped) > len(skipped):
         return None
     has_holidays = ((skipped > 0) & (skipped <= _HOLIDAY)).any()
@@ -240,7 +244,7 @@ def following(stamps: Stamps, count: int) -> Stamps | None:
         return None
     if values.dtype.kind == "f":
         steps = np.diff(values)
-        is_even = steps[0] > 0 and np.allclose(steps / steps[0], 1)
+        is_even = steps[0] > 0 and _is_nearly_uniform(steps)
         return stamps.holding(values[-1] + steps[-1] * k) if is_even else None
     spacing, dtype = _spacing_of(rising)
     if spacing is None:

@@ -3,7 +3,7 @@
 import datetime
 import re
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,9 @@ class Stamps:
     def holding(self, values: NDArray[Any]) -> "Stamps":
         """Other stamps of the same zone and kind."""
         return Stamps(values, self.zone, self.period, None, self.name)
+
+    def copy(self) -> "Stamps":
+        return Stamps(self.values.copy(), self.zone, self.period, self.freq, self.name)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -114,7 +117,9 @@ def read_stamps(name: str, value: Any, warn: Warn = warn_of_data) -> Stamps:
     if (stamps := read_dates(value, warn)) is not None:
         return stamps
     cells = _cells_of(value)
-    if cells is not None and cells.dtype.kind in "iu" and not np.ma.is_masked(value):
+    if cells is not None and cells.dtype == object and all(type(c) is int for c in cells.flat):
+        cells = np.array(cells.tolist())
+    if cells is not None and cells.dtype.kind in "iu" and not isinstance(value, np.ma.MaskedArray):
         if cells.dtype != np.uint64 or not cells.size or cells.max() < 2**63:
             return Stamps(cells.astype(np.int64, copy=False))
     elif cells is not None and cells.dtype.kind in "OUT":
@@ -135,7 +140,9 @@ def _refuse_text(name: str, cells: NDArray[Any]) -> None:
 def read_dates(value: Any, warn: Warn = warn_of_data) -> Stamps | None:
     """Datetimes, periods, timedeltas or ISO 8601 text; None if `value` holds anything else."""
     zone = None
-    if not isinstance(value, np.ndarray | np.generic | datetime.date):
+    if isinstance(value, datetime.date):
+        return Stamps(np.asarray(_plain(value, "M")), getattr(value, "tzinfo", None))
+    if not isinstance(value, np.ndarray | np.generic):
         if is_pandas(value, "Series", "Index"):
             if is_pandas(value.dtype, "ArrowDtype"):
                 return read_dates(value.array.__arrow_array__(), warn)
@@ -153,6 +160,8 @@ def read_dates(value: Any, warn: Warn = warn_of_data) -> Stamps | None:
     if cells is None or cells.dtype.kind not in "MmOUT":
         return None
     if cells.dtype.kind in "Mm":
+        if isinstance(value, np.ma.MaskedArray):
+            cells = np.where(value.mask, np.array("NaT", cells.dtype), cells)
         return Stamps(_of_fixed_unit(cells), None if zone is None else zone_named(zone))
     stamps = _from_objects(cells.ravel().tolist(), warn)
     if stamps is not None:
@@ -168,9 +177,11 @@ def _cells_of(value: Any) -> NDArray[Any] | None:
 
 
 def _of_fixed_unit(values: NDArray[Any]) -> NDArray[Any]:
-    if values.dtype.kind == "M" and np.datetime_data(values.dtype)[0] in ("Y", "M", "W", "generic"):
+    """In native byte order, with a tick of one unit, and in days rather than months."""
+    kind, (unit, count) = values.dtype.kind, np.datetime_data(values.dtype)
+    if kind == "M" and unit in ("Y", "M", "W", "generic"):
         return values.astype("M8[D]")
-    return values if values.dtype.isnative else values.astype(values.dtype.newbyteorder("="))
+    return values if count == 1 and values.dtype.isnative else values.astype(f"{kind}8[{unit}]")
 
 
 def _from_pandas(array: Any, freq: Any) -> Stamps:
@@ -251,7 +262,3 @@ def _from_text(cells: list[Any], warn: Warn) -> Stamps | None:
         shifts[~np.isnat(values)] = [seconds.get(name, 0) for name in zones]
         values = values - shifts
     return Stamps(values, known.get(_shared_zone(zones, warn)))
-
-
-def named(stamps: Stamps | None, name: Any) -> Stamps | None:
-    return None if stamps is None else replace(stamps, name=name)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ._arrays import Floats, as_floats, cells_as_floats
 from ._errors import Warn, ignore
 from ._libraries import column_array, is_arrow, is_pandas, is_polars
-from ._stamps import Stamps, named, read_dates, read_stamps
+from ._stamps import Stamps, read_dates, read_stamps
 
 _PEEK = 32  # the rows that show whether a column could hold dates
 
@@ -71,7 +72,7 @@ class Table:
         """The pandas index, unless a column dates the rows; then a copy of those dates."""
         if self.dates is None or (self.index is not None and not self.is_dated_by_column):
             return self.index
-        return self.dates.holding(self.dates.values.copy())
+        return self.dates.copy()
 
     def stamps(self, label: str, warn: Warn) -> Stamps | None:
         """Those in the column, or the index, of this name."""
@@ -81,7 +82,7 @@ class Table:
             column = self.index.get_level_values(label)
         else:
             return None
-        return named(read_stamps(f"the column {label!r}, named by t,", column, warn), label)
+        return replace(read_stamps(f"the column {label!r}, named by t,", column, warn), name=label)
 
     def data_columns(self, stamps: str | None = None) -> list[int]:
         """The positions of the columns that hold neither dates nor the named `stamps`."""
@@ -130,7 +131,7 @@ def dates_in(column: Any, name: Any) -> Stamps | None:
         if read_dates(head, ignore) is None:
             return None
     dates = read_dates(column, ignore)
-    return named(dates, name) if dates is not None and dates.values.ndim == 1 else None
+    return replace(dates, name=name) if dates is not None and dates.values.ndim == 1 else None
 
 
 def as_table(value: Any) -> Table | None:

@@ -63,9 +63,10 @@ def forecast(
     ahead = by_step = None
     if t is None and count and (final._position["step"] == final._position["step"][0]).all():
         require_memory(64 * count, "the result", "ask for fewer steps")
-        ahead, by_step = _continued(tail.rows, count), _by_time_step(model, final, past, count)
-        if by_step is not None and (model._takes_interval or ahead is None):
-            ahead = by_step
+        by_step = _by_time_step(model, final, past, count)
+        if by_step is None or not model._takes_interval:
+            ahead = _continued(tail.rows, count)
+        ahead = ahead or by_step
         is_dated = table is not None and table.dates is not None
         if model._takes_interval and model.dt is None and not is_dated:
             t = _continued(tail.t, count)  # the model must step as its labels do

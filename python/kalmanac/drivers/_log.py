@@ -10,7 +10,7 @@ from ..core._aligned import NO_TAIL, Tail, align, is_list_of_tables
 from ..core._arrays import Floats, as_floats, require_finite
 from ..core._columns import Names, count_columns
 from ..core._dates import check_dates
-from ..core._errors import Warn, warn_of_data
+from ..core._errors import Warn, ignore, warn_of_data
 from ..core._stamps import Stamps, read_stamps
 from ..core._times import Clock
 from ..models._base import StateSpaceModel
@@ -196,19 +196,21 @@ def read_log(
         )
     elif model._needs_interval and model.dt is None and (steps > 1 or start is not None):
         raise ValueError("the model needs the time step and has no dt; expected time stamps in t=")
-    first = np.zeros(1, np.int64) if start is None else start._position["step"] + 1
-    model._require_steps(int(np.max(first + (steps if lengths is None else lengths))) - 1)
+    first: Any = 0 if start is None else start._position["step"] + 1
+    end = first + (steps if lengths is None else lengths)
+    model._require_steps((end if isinstance(end, int) else int(end.max())) - 1)
     _require_inputs(model, u is not None, steps, start)
 
-    owner = "t" if given.dates is None else "u" if given.table is None or y is None else "y"
-    line.check(owner, model, earlier.rows, steps if lengths is None else int(lengths.max()), warn)
+    if line.rows is not None and line.rows.is_temporal and warn is not ignore:
+        longest = steps if lengths is None else int(lengths.max())
+        line.check(given, model, earlier.rows, longest, warn)
     for run, dates in enumerate(given.run_dates):
         if dates is not None and not (line.stamps is not None and model._needs_interval):
             check_dates(f"y[{run}]", dates, None, warn)
-    shared_first = int(first[0]) if (first == first[0]).all() else 0
+    shared_first = int(first[0]) if start is not None and first.min() == first.max() else 0
     labels = Labels(steps, line.index, shared_first, model, names[0], line.stamps is not None)
     tail = line.tail(earlier, names, lengths)
-    y, u, t = (arrays.get(name) for name in "yut")
+    y, u, t = arrays.get("y"), arrays.get("u"), arrays.get("t")
     return Log(batch, steps, y, u, t, lengths, clock, labels, tail)
 
 

@@ -179,7 +179,7 @@ def judge(verdicts: dict[str, Any], log: Log, warns: bool = True) -> dict[int, E
     status, sample = verdicts["status"], verdicts["sample"]
     errors = {
         run: error_for(status[run], int(sample[run]), None if log.batch is None else run)
-        for run in np.flatnonzero(status).tolist()
+        for run in status.nonzero()[0].tolist()
     }
     for error in errors.values():
         if log.batch is None or not isinstance(error, NumericalError):

@@ -206,7 +206,7 @@ class StreamingFilter(_core.Stream):
         )
         if clock is not None and (stamps.zone is None) != (clock.last.zone is None):
             newest.last.zone = clock.last.zone
-        repeats = clock is not None and stamps.is_temporal and time == clock.time[0]
+        repeats = clock is not None and stamps.is_temporal and time == clock.time[0] == report["t"]
         if repeats and not model._needs_interval:
             warn_of_data(
                 "t repeats the last stamp, but each step moves this model on. Pass a second "

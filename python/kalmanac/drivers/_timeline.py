@@ -1,16 +1,16 @@
 """Decides what the stamps and dates of a log mean to its model: time, labels, or both."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core._aligned import Aligned, Tail
+from ..core._aligned import NO_TAIL, Aligned, Tail
 from ..core._arrays import Floats
 from ..core._columns import Names
 from ..core._dates import FILL_GAPS, MOST_REMEMBERED, check_dates, latest, overlap
-from ..core._errors import Warn, ignore
+from ..core._errors import Warn
 from ..core._stamps import Stamps, in_one_unit, read_stamps
 from ..core._times import Clock, as_times
 from ..models._base import StateSpaceModel
@@ -42,17 +42,15 @@ class Timeline:
     ) -> "Timeline":
         """`named` says whether the stamps come from a column that t names."""
         stamps, dates, table = given.t, given.dates, given.table
+        if stamps is None and table is None and dates is None:
+            return cls(None, None, None)
         own = None
         if stamps is not None and stamps.values.ndim == 1:
-            own = Stamps(stamps.values.copy(), stamps.zone, stamps.period, stamps.freq, "t")
+            own = stamps.copy()
             own.name = stamps.name if named else "t"
-        index: Any = own if named or dates is None else replace(dates, values=dates.values.copy())
-        if (
-            table is not None
-            and table.index is not None
-            and not (named or table.is_dated_by_column)
-        ):
-            index = table.index
+        index: Any = None if named or table is None else table.row_labels
+        if index is None:
+            index = own if named or dates is None else dates.copy()
         rows = own if own is not None and own.is_temporal and (named or dates is None) else dates
         if rows is None and (index is own or index.dtype.kind in "fiu"):
             rows = own if index is own else _numbers_of(index)
@@ -87,14 +85,15 @@ class Timeline:
         return Clock(origin, unit, self.stamps.holding(stamps[last]), times[..., 0][last])
 
     def check(
-        self, name: str, model: StateSpaceModel, earlier: Stamps | None, used: int, warn: Warn
+        self, given: Aligned, model: StateSpaceModel, earlier: Stamps | None, used: int, warn: Warn
     ) -> None:
         """Warns of dates that the model would get wrong, among the first `used`."""
-        if self.rows is None or not self.rows.is_temporal or warn is ignore:
-            return
+        assert self.rows is not None
+        name = "y" if given.y is not None and given.table is not None else "u"
+        name = name if self.rows is given.dates else "t"
         dates = self.rows if used >= len(self.rows) else self.rows[:used]
         if self.stamps is not None and model._needs_interval:
-            if earlier is not None and _repeats_the_end(earlier, dates, model):
+            if given.y is not None and earlier and _repeats_the_end(earlier, dates, model):
                 warn(overlap(name, dates, earlier))
         else:
             cure = FILL_GAPS + ", or pass the dates as t=" * model._needs_interval
@@ -102,6 +101,8 @@ class Timeline:
 
     def tail(self, earlier: Tail, names: tuple[Names, Names], lengths: NDArray[Any] | None) -> Tail:
         rows, stamps = self.rows, self.stamps
+        if rows is None and stamps is None and names == (None, None):
+            return NO_TAIL
         if stamps is not None and stamps.values.ndim != 1:
             stamps = None
         if lengths is not None:
