@@ -83,6 +83,7 @@ ORDINARY = {
     "half months": dates("SMS"),
     "jitter": dates("s") + pd.to_timedelta(NOISE, "ms"),
     "events": pd.Timestamp("2021") + pd.to_timedelta(np.ceil(20 * NOISE).cumsum(), "D"),
+    "too few to tell": dates("h")[[0, 1, 5]],
     "numbers": pd.Index([3, 1, 1, 7]),
     "words": pd.Index(["b", "a", "c", "a"]),
 }
@@ -93,7 +94,7 @@ ORDINARY = {
 def test_ordinary_dates_get_no_warning(index):
     y = series(bare(index))
     assert KF.filter(y).to_frame().index.equals(y.index)
-    KF.filter(y[-3:], start=KF.filter(y[:-3])).forecast(2)
+    KF.filter(y[-2:], start=KF.filter(y[:-2])).forecast(2)
 
 
 DAYS = dates("D").to_numpy()
@@ -137,7 +138,7 @@ def test_stamps_that_give_the_time_may_be_spaced_anyhow(recwarn):
     kf.filter(y[:3]).forecast(t=DAYS[2:5])
     assert not recwarn
     with pytest.warns(km.DataWarning, match="or pass the dates as t="):
-        km.KalmanFilter(WALK.replace(dt=1)).filter(y[4:].drop_duplicates().iloc[[0, 1, 3]])
+        km.KalmanFilter(WALK.replace(dt=1)).filter(series(DAYS[[0, 1, 2, 9]]))
 
 
 def test_t_that_only_labels_rows_is_checked_too():

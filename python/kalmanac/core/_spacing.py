@@ -47,10 +47,10 @@ def _is_nearly_uniform(steps: Any) -> bool:
 
 
 def _equal_steps(ticks: Ticks, on_grid: bool = False) -> Spacing | None:
-    """Unless the stamps are known to lie `on_grid`, half of the steps must be one period."""
+    """Unless the stamps are known to lie `on_grid`, most of the steps must be one period."""
     steps = np.diff(ticks)
     step = np.gcd.reduce(steps) if on_grid else steps.min()
-    if on_grid or (2 * np.count_nonzero(steps == step) >= len(steps) and not (steps % step).any()):
+    if on_grid or (2 * np.count_nonzero(steps == step) > len(steps) and not (steps % step).any()):
         return Spacing(steps // step - 1, lambda k: ticks[-1] + step * k)
     if _is_nearly_uniform(steps):  # such as thirtieths of a second, rounded to ticks
         return Spacing(0 * steps, lambda k: ticks[-1] + np.round(steps.mean() * k).astype(np.int64))
