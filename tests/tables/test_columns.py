@@ -287,3 +287,19 @@ def test_no_other_library_is_imported():
         assert not {"pandas", "pyarrow"} & (set(sys.modules) - before)
     """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_filter_without_names_reads_u_as_the_truth_does():
+    def scores(u, t):
+        unnamed = TIMED.replace(inputs=None)
+        filters = {"a": km.KalmanFilter(unnamed), "b": km.KalmanFilter(unnamed.replace(B=None))}
+        return km.monte_carlo(TIMED, filters, runs=4, seed=0, u=u, t=t).to_frame().to_numpy()
+
+    equal(scores(pl.DataFrame(pick("law", "time", "price")), "time"), scores(U, SECONDS))
+
+
+def test_a_study_warns_once():
+    filters = {"a": km.KalmanFilter(PLAIN), "b": km.KalmanFilter(NAMED)}
+    with pytest.warns(km.DataWarning, match="the dates of u fall") as caught:
+        km.monte_carlo(PLAIN, filters, runs=4, seed=0, u=pd.DataFrame(U, DAYS[::-1]))
+    assert len(caught) == 1

@@ -189,7 +189,7 @@ def export_cpp(
         raise ValueError(f"tol is {tol}; expected a positive share")
     (word,) = identifiers([name])
     prefix = f"{'n' * word[0].isdigit()}{word}_kf"
-    setup = filter._setup.for_inputs(count_inputs(u))
+    setup = filter._setup.for_inputs(count_inputs(u, t=t))
     model, header = setup.model, ModelHeader(setup)
     if precision == "float":
         _require_range(header)

@@ -72,7 +72,7 @@ def monte_carlo(
         raise TypeError(f"truth is a {type(truth).__name__}; expected a Kalmanac model")
     found = None if checkpoint is None else read_checkpoint(checkpoint)
     seed = as_seed(found[0].get("seed") if found and seed is None else seed)
-    truth = truth._for_inputs(count_inputs(u))
+    truth = truth._for_inputs(count_inputs(u, t=t))
     log = read_simulation(truth, steps, runs, u, t)
     if log.batch is None:
         raise TypeError("runs is missing; expected the number of runs")

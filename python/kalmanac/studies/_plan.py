@@ -12,7 +12,8 @@ import numpy as np
 from .. import _core
 from ..core import _engine
 from ..core._arrays import Floats, as_finite
-from ..drivers._log import Log, count_inputs, read_log
+from ..core._errors import ignore
+from ..drivers._log import Log, read_log
 from ..drivers._setup import Setup, threads_for
 from ..filters._base import Filter
 from ..longmemory._processes import sensor_draws
@@ -69,13 +70,19 @@ def as_entrants(
     for name, kf in filters.items():
         if not isinstance(kf, Filter):
             raise TypeError(f"filters[{name!r}] is a {type(kf).__name__}; expected a filter")
-        setup = kf._study_setup(seed).for_inputs(count_inputs(u))
+        setup = kf._study_setup(seed).for_inputs(0 if u is None else truth._inputs)
         model = setup.model
         _require_same_sensor(name, model, truth)
         try:
             model._require_unchanged()
             own = read_log(
-                model, u=u if model._inputs else None, t=t, steps=log.steps, runs=log.runs
+                model,
+                u=u if model._inputs else None,
+                t=log.labels.index if isinstance(t, str) and not model._inputs else t,
+                steps=log.steps,
+                runs=log.runs,
+                like=log,
+                warn=ignore,  # the truth's log has given any warning
             )
         except ValueError as error:
             raise ValueError(f"for the filter {name!r}, {error}") from error
