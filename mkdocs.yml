@@ -41,6 +41,7 @@ nav:
       - moving.md
   - Filtering:
       - linear-models.md
+      - starts.md
       - filtering.md
       - tables.md
       - nonlinear-models.md

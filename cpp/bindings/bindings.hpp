@@ -62,8 +62,8 @@ inline Source source_of(const py::dict& arrays, const char* name) {
 template <class Number, class Count>
 Positions<Number, Count> positions_of(const py::dict& arrays) {
   return {data_of<Number>(arrays, "snapshot"), data_of<Number>(arrays, "u"),
-          data_of<Number>(arrays, "t"), data_of<Count>(arrays, "step"),
-          data_of<Number>(arrays, "learned")};
+          data_of<Number>(arrays, "t"),        data_of<Count>(arrays, "step"),
+          data_of<Number>(arrays, "learned"),  data_of<Number>(arrays, "diffuse")};
 }
 
 inline py::dict arrays_of(const SavedStream& saved) {

@@ -61,6 +61,7 @@ Held<ModelSpec> make_model(const py::dict& parts) {
   spec.R = source_of(parts, "R");
   spec.x0 = source_of(parts, "x0");
   spec.P0 = source_of(parts, "P0");
+  if (has(parts, "diffuse_states")) spec.diffuse_states = indices_of(parts, "diffuse_states");
   spec.continuous = parts["continuous"].cast<bool>();
   spec.observed_continuously = parts["observed_continuously"].cast<bool>();
   spec.exact = parts["exact"].cast<bool>();

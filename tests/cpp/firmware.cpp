@@ -34,7 +34,7 @@ void check_scalar_example() {
   const auto sample = [] { return Sample<float>{}; };
   filter.predict(sample);
   filter.update(&y, sample, channel);
-  filter.moments(filter.belief, nullptr, &variance);
+  filter.moments(nullptr, &variance);
   CHECK(filter.health.status() == Status::ok);
   CHECK(std::abs(filter.belief.mean()[0] - 1129.4118f) < 1e-3f);
   CHECK(std::abs(variance - 7647.0588f) < 1e-2f);

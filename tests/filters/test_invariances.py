@@ -32,8 +32,11 @@ RULED = (*LINEAR, "nonlinear")
 STARTS = {
     "proper": np.array([[1.0, 0.3, -0.2], [0.3, 0.5, 0.1], [-0.2, 0.1, 0.8]]),
     "diffuse": "diffuse",
+    "stationary": "stationary",
+    "diffuse and stationary": ["diffuse", "stationary", "stationary"],
+    "one of each": ["diffuse", "stationary", 4.0],
 }
-FINITE = ("proper",)
+FINITE = ("proper", "stationary")
 
 
 @dataclass(frozen=True)
@@ -273,10 +276,6 @@ def for_each_case(wanted=lambda case: True, faults=()):
     return pytest.mark.parametrize("case", marked)
 
 
-FADING_DIFFUSE = (
-    lambda case: case.name == "fading memory" and case.method == "smooth" and bool(case.diffuse),
-    "the smoother does not fade the diffuse part of a belief",
-)
 COARSE_STEPS = (
     lambda case: case.name == "doubtful constant" and is_continuous(case.plant),
     "the integrator's tolerance grows with the distance from the origin",
@@ -336,7 +335,7 @@ def test_every_public_filter_and_noise_rule_is_in_the_table():
     assert {kind for kind in classes if issubclass(kind, Filter | noise._rules.Rule)} == covered
 
 
-@for_each_case(faults=[FADING_DIFFUSE])
+@for_each_case()
 def test_other_units(case):
     units = ONE_UNIT if case.estimator.one_unit else UNITS
     assert_same(answer_in(units, case), answer_in(PLAIN, case), case.tolerance)
@@ -394,7 +393,7 @@ def keeps_every_row(case):
 
 
 @pytest.mark.parametrize("empty", [1, 40])
-@for_each_case(keeps_every_row, [FADING_DIFFUSE])
+@for_each_case(keeps_every_row)
 def test_empty_rows_before_the_start(case, empty):
     """Each row stretches a diffuse prior by the determinant of F."""
     found = answer_of(case.run(log_of(case.plant, empty=empty))).rows(slice(empty, None))

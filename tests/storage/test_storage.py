@@ -197,7 +197,7 @@ def test_a_damaged_file_is_an_error_or_changes_nothing(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"kalmanac": 1', '"kalmanac": 2', "format 2.*upgrade"),
+        ('"kalmanac": 2', '"kalmanac": 3', "format 3.*upgrade"),
         ('["sin", ', '["system", ', "damaged.*malformed"),
         ('["x", 1]', '["x", 99]', "damaged.*malformed"),
         ('"lag": 9', '"lag": 2', "damaged.*does not fit"),

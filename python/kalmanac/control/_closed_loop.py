@@ -59,7 +59,7 @@ def _monitors(monitor: Any, outputs: int) -> list[Any]:
 
 def _noise(plant: StateSpaceModel, steps: int, seed: int, hurst: float | None) -> dict[str, Floats]:
     """The first state, and the standard draws for the plant's and the sensor's noise."""
-    if isinstance(plant.P0, str):
+    if plant._diffuse:
         raise ValueError(
             'the plant\'s P0 is "diffuse", which cannot be drawn from; expected P0=0 to start at x0'
         )
@@ -68,9 +68,8 @@ def _noise(plant: StateSpaceModel, steps: int, seed: int, hurst: float | None) -
     sensor = sensor_draws(
         0.5 if hurst is None else as_hurst(hurst), seed, 0, (1, steps, p), engine, 1
     )[0]
-    start = LinearModel(np.eye(n), np.eye(1, n), 0, 0, x0=plant.x0, P0=plant.P0).simulate(
-        1, seed=seed
-    )
+    P0 = plant._parts["P0"].shown()
+    start = LinearModel(np.eye(n), np.eye(1, n), 0, 0, x0=plant.x0, P0=P0).simulate(1, seed=seed)
     x = np.empty((steps, n))
     bounds = getattr(plant, "_bounds", None)
     x[0] = start.x[0] if bounds is None else np.clip(start.x[0], *bounds)

@@ -77,8 +77,12 @@ def suits_lanes(setup: Setup, runs: int) -> bool:
     )
 
 
-def shapes_of_final(setup: Setup, runs: int) -> dict[str, tuple[int, ...]]:
+def shapes_of_final(
+    setup: Setup, runs: int, start: State | None = None
+) -> dict[str, tuple[int, ...]]:
     n = setup.model.n_states
+    diffuse = setup.model._diffuse if start is None else "diffuse" in start._position
+    optional = {"learned": setup.learned_size, "diffuse": setup.start_size * bool(diffuse)}
     return {
         "snapshot": (runs, setup.snapshot_size),
         "u": (runs, setup.model._inputs),
@@ -86,7 +90,7 @@ def shapes_of_final(setup: Setup, runs: int) -> dict[str, tuple[int, ...]]:
         "mean": (runs, n),
         "cov": (runs, n, n),
         "loglik": (runs,),
-    } | ({"learned": (runs, setup.learned_size)} if setup.rules else {})
+    } | {name: (runs, size) for name, size in optional.items() if size}
 
 
 def working_size(setup: Setup) -> int:
@@ -124,12 +128,14 @@ def run_series(
     in_lanes = not calls_back and suits_lanes(setup, runs)
     sizes = setup.field_sizes
     shapes = {name: (runs, log.steps, *(sizes[axis] for axis in FIELDS[name])) for name in fields}
-    final_shapes = shapes_of_final(setup, runs)
+    final_shapes = shapes_of_final(setup, runs, start)
     history = (
         log.steps * ((n + 3) ** 2 + sizes.get("q", 0) ** 2)
         if smooth and {"mean", "cov", "std"} & set(fields)
         else 0
     )
+    if history and "diffuse" in final_shapes:  # it takes n samples or more to resolve the start
+        history += min(log.steps, 2 * n) * setup.start_size
     lanes = engine.lanes if in_lanes else 1
     working = min(threads, -(-runs // lanes)) * lanes * (working_size(setup) + history)
     stored = sum(math.prod(shape) for shape in (*shapes.values(), *final_shapes.values()))

@@ -73,7 +73,12 @@ class Setup:
     @property
     def snapshot_size(self) -> int:
         n = self.model.n_states
-        return self.members * (n + 1) + 1 if self.members else (2 * n + 4) * n
+        return self.members * (n + 1) + 1 if self.members else (n + 4) * n
+
+    @property
+    def start_size(self) -> int:
+        """Of the record of a diffuse start: see `kalmanac::diffuse::Unknowns`."""
+        return 8 + self.model.n_states * (5 * self.model.n_states + 7)
 
     @functools.cached_property
     def rule_parts(self) -> dict[str, dict[str, Any]]:
@@ -123,6 +128,11 @@ class Setup:
         model = self.model._for_inputs(count)
         return self if model is self.model else replace(self, model=model)
 
+    def for_smoothing(self) -> "Setup":
+        """Given a diffuse start the covariance grows from zero, and is at first too near singular
+        for the Joseph form to go back through."""
+        return replace(self, form="ud") if self.form == "joseph" and self.model._diffuse else self
+
     def gate_limits(self, size: int) -> Floats | None:
         """Entry d is the largest NIS accepted with d degrees of freedom."""
         if self.gate is None:
@@ -163,6 +173,8 @@ class Setup:
                 for kind in (state._form, self.representation)
             )
             raise ValueError(f"start holds {held}; expected {needed}")
+        if gaussian and state is not None and np.isinf(state.cov).any():
+            self._require_slopes()
         if state is not None and self.rules and state._rules and state._rules != self.rules:
             raise ValueError(
                 f"start has learned by the rules {state._rules}; expected {self.rules}"
@@ -174,6 +186,14 @@ class Setup:
                 f"expected the model's time_unit {self.model.time_unit!r}"
             )
         return state
+
+    def _require_slopes(self) -> None:
+        """Only a tangent can be taken without a finite covariance."""
+        if self.method != "tangent" and hasattr(self.model, "params"):
+            raise ValueError(
+                "start still has infinite variances from its diffuse prior; expected finite ones, "
+                "or a Kalman or extended filter"
+            )
 
     def start_parts(self, start: State | None, runs: int) -> dict[str, Any]:
         """The arrays of `start` for the compiled code, with one row for each run."""

@@ -19,7 +19,7 @@ from ._setup import threads_for
 
 
 def read_simulation(model: StateSpaceModel, steps: Any, runs: Any, u: Any, t: Any) -> Log:
-    if isinstance(model.P0, str):
+    if model._diffuse:
         raise ValueError(
             'P0 is "diffuse", which cannot be drawn from; use model.replace(P0=0) to start at x0'
         )

@@ -82,7 +82,7 @@ def _made_up_log(setup: Setup, u: Any, t: Any) -> tuple[Floats, Any, Any]:
     if t is None and model._needs_interval and model.dt is None:
         t = np.cumsum(np.random.default_rng(1).uniform(0.01, 0.02, rows))
         t -= t[0]
-    truth = model.replace(P0=1) if isinstance(model.P0, str) else model
+    truth = model.replace(P0=1) if model._diffuse else model
     y = truth.simulate(rows, u=u, t=t, seed=0, progress=False).y.copy()
     y[7::20] = y[13::20, 0] = np.nan
     return y, u, t

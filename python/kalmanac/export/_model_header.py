@@ -84,7 +84,7 @@ class ModelHeader:
         for name in ("lower", "upper"):
             if (values := self._parts.get(name)) is not None:
                 self._settings.append(f"model.{name} = {self._add_table('double', name, values)};")
-        for name in ("state_angles", "measurement_angles"):
+        for name in ("state_angles", "measurement_angles", "diffuse_states"):
             if len(values := self._parts.get(name, ())):
                 self._settings.append(
                     f"model.{name} = {{{self._add_table('int', name, values)}, {len(values)}}};"

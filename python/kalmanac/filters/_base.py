@@ -80,6 +80,7 @@ class Filter(StreamingFilter):
         u = as_table(u) or u  # so that it is read only once
         setup = self._setup.for_inputs(count_inputs(u, state, t))
         setup.require_discrete("smoothing", smooth)
+        setup = setup.for_smoothing() if smooth else setup
         if callable(y):
             require_signal_model(setup.model, t)
             log = read_log(setup.model, u=u, t=t, lengths=lengths, start=state, absolute_time=True)

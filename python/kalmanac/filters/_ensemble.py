@@ -20,7 +20,7 @@ class SampleFilter(Filter):
         self, model: StateSpaceModel, method: str, gate: float | None, options: dict[str, Any]
     ) -> None:
         n, m = Setup.checked_model(model).n_states, model.n_measurements
-        if isinstance(model.P0, str):
+        if model._diffuse:
             raise ValueError('P0 is "diffuse", which cannot be drawn from; expected a covariance')
         name = "particles" if method == "particles" else "members"
         # The generator's counter has 32 bits for the draws of one step.

@@ -129,9 +129,8 @@ def _smooth(smoother: Repeated, part: Expectation) -> float:
 
 
 def _as_masks(free: Any, model: LinearModel) -> dict[str, Flags]:
-    known = [
-        name for name in model._parts if name != "G" and (name != "x0" or "P0" in model._parts)
-    ]
+    settled = {"G", *["x0"] * bool(model._diffuse), *["P0"] * (model._start is not None)}
+    known = [name for name in model._parts if name not in settled]
     masks = {}
     for name in as_choices("free", free, known):
         entries = free[name] if isinstance(free, Mapping) else True
@@ -161,6 +160,11 @@ def _as_masks(free: Any, model: LinearModel) -> dict[str, Flags]:
                 )
         if mask.any():
             masks[name] = mask
+    if model._stationary and masks.keys() & {"F", "Q"}:
+        raise ValueError(
+            'P0 is "stationary", so it would change with F and Q, and EM cannot follow that; '
+            "give P0 as numbers, or use fit"
+        )
     if not masks:
         raise ValueError("free leaves nothing to estimate; expected at least one entry")
     return masks

@@ -79,6 +79,8 @@ class Likelihood:
                 return None, {}
             probes.append(probe)
         self._shares_lanes = True
+        if self._first._stationary:
+            return None, {}  # its P0 is no simple function of the parameters
         if isinstance(self._first, LinearModel) and self._first._observed_continuously:
             return None, {}  # its matrices are compiled in
         surrogate = Surrogate(self._first, probes, _MOST_AT_ONCE)

@@ -15,6 +15,7 @@ from ..filters._gaussian import GaussianFilter
 from ..models._base import Needs, StateSpaceModel, as_names
 from ..models._coefficients import Coefficient
 from ..models._limits import as_position
+from ..results._gaussian import State
 
 
 def _agreed(what: str, values: Sequence[Any]) -> Any:
@@ -100,9 +101,12 @@ class MixtureModel(StateSpaceModel):
         size = sum(counts)
         positions, names = _as_positions(mapping, models)
         n = 1 + max(map(max, positions))
-        diffuse = {isinstance(model.P0, str) for model in models}
-        if True in diffuse and (
-            switching is not None or False in diffuse or min(map(len, positions)) < n
+        diffuse = {
+            frozenset(row[i] for i in model._diffuse)
+            for row, model in zip(positions, models, strict=True)
+        }
+        if any(diffuse) and (
+            switching is not None or len(diffuse) > 1 or min(map(len, positions)) < n
         ):
             raise ValueError(
                 'a member has P0="diffuse", which can be neither mixed nor weighed against a '
@@ -259,4 +263,19 @@ class MixtureSetup(Setup):
     def snapshot_size(self) -> int:
         n, pairs = self.model.n_states, zip(self.model.counts, self.model._setups, strict=True)
         own = sum(count * (setup.snapshot_size + setup.learned_size) for count, setup in pairs)
-        return own + self.members * (n + n * n + 1)
+        return self._starts_size + own + self.members * (n + n * n + 1)
+
+    @property
+    def _starts_size(self) -> int:
+        """A snapshot begins with the members' diffuse starts, if their models have any."""
+        pairs = zip(self.model.counts, self.model._setups, strict=True)
+        return sum(count * setup.start_size for count, setup in pairs if setup.model._diffuse)
+
+    def start_parts(self, start: State | None, runs: int) -> dict[str, Any]:
+        parts = super().start_parts(start, runs)
+        if parts and (spare := parts["snapshot"].shape[1] - self.snapshot_size):
+            if parts["snapshot"][:, : max(spare, 0)].any():
+                raise ValueError('start is still diffuse; expected members with P0="diffuse"')
+            fitted = np.pad(parts["snapshot"], ((0, 0), (max(-spare, 0), 0)))
+            parts["snapshot"] = np.ascontiguousarray(fitted[:, max(spare, 0) :])
+        return parts

@@ -19,6 +19,7 @@ from ._coefficients import (
     common_runs,
     derived,
 )
+from ._start import Start, is_in_words
 
 if TYPE_CHECKING:
     from ..results._simulation import Simulation
@@ -86,6 +87,7 @@ class StateSpaceModel(Immutable):
     _TRANSITION_PARTS: ClassVar[tuple[str, ...]] = ("F", "B", "G", "Q")
     _parts: dict[str, Coefficient]
     _noise: Coefficient  # G Q G'
+    _start: Start | None = None  # if P0 was given in words; its part is then the finite one
     _exact: bool
     _runs: int | None
     _inputs: int
@@ -117,8 +119,18 @@ class StateSpaceModel(Immutable):
         return self._parts["x0"].shown()[..., 0]
 
     @property
-    def P0(self) -> Floats | str:
-        return self._parts["P0"].shown() if "P0" in self._parts else "diffuse"
+    def P0(self) -> Any:
+        """A matrix, or the words that it was given in."""
+        return self._parts["P0"].shown() if self._start is None else self._start.given()
+
+    @property
+    def _diffuse(self) -> tuple[int, ...]:
+        """The states that start diffuse."""
+        return () if self._start is None else self._start.states("diffuse")
+
+    @property
+    def _stationary(self) -> tuple[int, ...]:
+        return () if self._start is None else self._start.states("stationary")
 
     def simulate(
         self,
@@ -168,7 +180,8 @@ class StateSpaceModel(Immutable):
     def _arguments(self) -> dict[str, Any]:
         given: dict[str, Any] = {name: part.given() for name, part in self._parts.items()}
         names = {"states": self.states, "measurements": self.measurements, "inputs": self.inputs}
-        return self._with_noise_named({"G": None, "P0": "diffuse"} | given | names)
+        start = {} if self._start is None else {"P0": self._start.given()}
+        return self._with_noise_named({"G": None} | given | names | start)
 
     def _with_noise_named(self, arguments: dict[str, Any]) -> dict[str, Any]:
         if not self._observed_continuously or arguments.get("R") is None:
@@ -234,12 +247,11 @@ class StateSpaceModel(Immutable):
             size, reason = gain.shape[1], f"G has shape {gain.shape}"
             parts["G"] = gain.require_shape(n, size, state_reason)
         noise = parts["Q"] = as_covariance("Q", Q, size, reason)[0]
-        if not isinstance(P0, str):
+        start = Start.read(P0, n, state_reason) if is_in_words(P0) else None
+        if start is None:
             parts["P0"] = as_covariance("P0", P0, n, state_reason)[0]
             if parts["P0"].by_step:
                 raise ValueError("P0 has 3 dimensions; expected a matrix, or km.per_run of them")
-        elif P0 != "diffuse":
-            raise ValueError(f'P0 is {P0!r}; expected a covariance or "diffuse"')
         runs = common_runs({name: part.runs for name, part in parts.items()})
         if G is not None:
             gains, noises = aligned(gain, noise)
@@ -247,7 +259,9 @@ class StateSpaceModel(Immutable):
                 noise = derived("Q", gains @ noises @ gains.swapaxes(2, 3), gain, noise)
             if not np.isfinite(noise.values).all():
                 raise ValueError("G Q G' overflows; expected smaller values of G or Q")
-        self._set(_parts=parts, _noise=noise, _runs=runs)
+        if start is not None and start.given() != "diffuse":
+            parts["P0"] = start.finite_part(parts["F"], noise, self.is_continuous)
+        self._set(_parts=parts, _noise=noise, _runs=runs, _start=start)
 
     def _require_steps(self, last: int) -> None:
         """Checks that every time-varying matrix reaches sample `last`."""
@@ -316,6 +330,7 @@ class StateSpaceModel(Immutable):
         ]
         return self._outline() | {
             **{name: part.source() for name, part in parts.items()},
+            "diffuse_states": np.array(self._diffuse, np.intc),
             "reach": 1 + min((steps for steps, moves in varying if moves), default=2**62),
             "samples": min((steps for steps, moves in varying if not moves), default=2**62),
         }
@@ -336,7 +351,8 @@ class StateSpaceModel(Immutable):
         traits += ["continuous"] * self.is_continuous + [f"dt={self.dt}"] * bool(self.dt)
         traits += ["observed continuously"] * self._observed_continuously
         traits += [f"time-varying {part.name}" for part in self._parts.values() if part.by_step]
-        traits += ["diffuse start"] * ("P0" not in self._parts)
+        if self._start is not None:
+            traits.append(f"{self.P0 if isinstance(self.P0, str) else 'mixed'} start")
         return traits + [f"{self._runs} runs"] * bool(self._runs)
 
     def __repr__(self) -> str:

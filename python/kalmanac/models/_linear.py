@@ -19,7 +19,9 @@ class LinearModel(StateSpaceModel):
     """x[k+1] = F x[k] + B u[k] + G w[k] and y[k] = H x[k] + D u[k] + v[k].
 
     w has covariance `Q` and v has `R`. `x0` and `P0` describe the state at the first sample,
-    before its measurement; `P0="diffuse"` says that nothing is known of it.
+    before its measurement; `P0="diffuse"` says that nothing is known of it, and
+    `P0="stationary"` that the process has been running for ever. A list chooses for each state, as
+    in `P0=["diffuse", "stationary", 4.0]`.
 
     A covariance may be a number (times the identity) or a vector (a diagonal), and may be
     singular. A vector is a row for `H` and a column for `B`, `D` and `G`. A matrix that varies
@@ -75,8 +77,9 @@ class LinearModel(StateSpaceModel):
             _transition_uses_input=B is not None,
             _observation_uses_input=D is not None and bool(parts["D"].values.any()),
         )
+        if "is_continuous" not in vars(self):  # `continuous` has set its own clock
+            self._set_clock(False, None, "s")
         self._set_parts(parts, Q, G, P0, state_reason)
-        self._set_clock(False, None, "s")
 
     @classmethod
     def continuous(
@@ -101,10 +104,10 @@ class LinearModel(StateSpaceModel):
         continuously, and v has that spectral density; see `KalmanBucyFilter`.
         """
         model = cls.__new__(cls)
-        cls.__init__(model, F, H, Q, model._choose_sensor(R, R_density), **rest)
         model._set_clock(True, dt, time_unit)
+        cls.__init__(model, F, H, Q, model._choose_sensor(R, R_density), **rest)
         if model._observed_continuously:
-            if isinstance(model.P0, str):
+            if model._diffuse:
                 raise ValueError('P0 is "diffuse"; with R_density, expected a covariance')
             model._set(_transition_uses_input=bool(model._inputs), _observation_uses_input=False)
         return model
@@ -156,7 +159,8 @@ class LinearModel(StateSpaceModel):
         """With a signal there is no exact discretisation, so the moments are integrated."""
         if not self._observed_continuously:
             return super()._spec_parts(needs)
-        return ContinuousBilinearModel(**self._arguments())._spec_parts(needs)
+        arguments = self._arguments() | {"P0": self._parts["P0"].given()}
+        return ContinuousBilinearModel(**arguments)._spec_parts(needs)
 
     def _directly_measured(self) -> dict[int, int]:
         H: Coefficient = self._parts["H"]

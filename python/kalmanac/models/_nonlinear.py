@@ -21,6 +21,7 @@ from ._integration import as_integration, break_points, integration_parts
 from ._limits import as_bounds, as_positions
 from ._parameters import Parameters, ParameterTable, changed_params
 from ._signature import KEYWORDS, GraphFunction, Signature, read_signature
+from ._start import is_in_words
 
 if TYPE_CHECKING:
     from ._bilinear import BilinearModel
@@ -36,7 +37,7 @@ class Model(StateSpaceModel):
     Args:
         f, h: The transition and the measurement; `h` cannot take `dt`.
         Q, R: Covariances as for `LinearModel`, or functions that give them, which may leave x out.
-        P0, x0, G, states, measurements: As for `LinearModel`, but `P0` cannot be diffuse.
+        P0, x0, G, states, measurements: As for `LinearModel`, but `P0` must be numbers.
         params: Named numbers or arrays, read as `p.name`. Each may be `km.per_run`.
         inputs: The names of the entries of u, or their number. By default u may have any length.
         angles, measurement_angles: Names or positions of the entries that are angles, in radians.
@@ -78,7 +79,7 @@ class Model(StateSpaceModel):
         time_unit: str = "s",
         compile: bool = True,
     ) -> None:
-        if isinstance(P0, str):
+        if is_in_words(P0):
             raise ValueError(f"P0 is {P0!r}; expected a covariance: f is not linear")
         if callable(Q) and G is not None:
             raise ValueError("G was given with a function for Q; expected it to give G Q G'")

@@ -20,7 +20,7 @@ def skeleton(model: StateSpaceModel) -> Any:
     shapes = {name: (part.values.shape, part.by_step) for name, part in model._parts.items()}
     clock = model.is_continuous, model.dt, model.time_unit, model._observed_continuously
     names = model.states, model.measurements, model.inputs
-    common = type(model), shapes, clock, names, model._inputs
+    common = type(model), shapes, clock, names, model._inputs, model._start
     if not isinstance(model, Model):
         return common
     graphs = {name: function._graph for name, function in model._functions.items()}

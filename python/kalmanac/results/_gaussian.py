@@ -69,6 +69,8 @@ class State(Gaussian):
         pick = 0 if runs is None else slice(None)
         state = cls(arrays["mean"][pick], arrays["cov"][pick])
         names = arrays.keys() & {"snapshot", "u", "t", "step", "learned"}
+        if "diffuse" in arrays and arrays["diffuse"][:, 0].any():  # some run still has its start
+            names.add("diffuse")
         position = {name: read_only(arrays[name]) for name in names}
         state._set(_position=position, _form=form, _runs=runs, _clock=clock, _tail=tail)
         return state

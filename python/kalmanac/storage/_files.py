@@ -14,7 +14,7 @@ from ..core._options import as_path
 from ..core._resources import require_memory
 from ._records import decode, encode
 
-FORMAT = 1
+FORMAT = 2
 
 
 def save(obj: Any, path: str | os.PathLike[str]) -> None:
@@ -42,14 +42,14 @@ def write_file(path: str | os.PathLike[str], record: Any, arrays: dict[str, Any]
     replace_files({target: lambda file: np.savez(file, **arrays)})
 
 
-def read_file(path: str | os.PathLike[str], interpret: Callable[[Any, Any], Any]) -> Any:
+def read_file(path: str | os.PathLike[str], interpret: Callable[[Any, Any, int], Any]) -> Any:
     with open(as_path("path", path), "rb") as file:
         try:
             arrays = _read_arrays(file)
             header = json.loads(arrays["header"].tobytes())
             version = header["kalmanac"]
-            if version == FORMAT:
-                return interpret(header["object"], arrays)
+            if version in range(1, FORMAT + 1):
+                return interpret(header["object"], arrays, version)
             newer = version > FORMAT
         except Exception as error:
             raise ValueError(f"{path} is damaged, or is not a Kalmanac file ({error!r})") from error

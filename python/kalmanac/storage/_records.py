@@ -32,6 +32,7 @@ from ..neural._schedules import SCHEDULES, Schedule
 from ..noise._rules import RULES, Rule
 from ..tracing._graph import Graph
 from ._clocks import decode_clock, encode_clock
+from ._format_1 import upgraded
 
 _MODELS: dict[str, type[Model]] = {
     kind.__name__: kind for kind in (Model, ContinuousModel, BilinearModel, ContinuousBilinearModel)
@@ -112,23 +113,28 @@ def encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
     )
 
 
-def decode(record: dict[str, Any], arrays: Arrays) -> Any:
+def decode(record: dict[str, Any], arrays: Arrays, version: int) -> Any:
     kind = record["type"]
     if kind in _FILTERS:
         stream = None if record["stream"] is None else _decode_all(record["stream"], arrays)
-        model, arguments = _decode_recipe(record, arrays)
+        model, arguments = _decode_recipe(record, arrays, version)
+        if stream is not None and version == 1:
+            stream = upgraded(stream, _FILTERS[kind](model, **arguments)._setup)
         columns = (names_in(names or ()) for names in record.get("columns", ()))
         labels = StreamLabels(decode_clock(record, model.time_unit), *columns)
         return rebuild_filter(_FILTERS[kind], model, arguments, stream, labels)
     if kind == "SensorMonitor":
         limits, state = (_decode_all(record[name], arrays) for name in ("limits", "stream"))
         return SensorMonitor._rebuilt(
-            decode(record["process"], arrays), record["false_alarm"], limits, state
+            decode(record["process"], arrays, version), record["false_alarm"], limits, state
         )
     arguments = _decode_all(record["arguments"], arrays)
     if kind in _CONTROLLERS:
-        plant = None if record["model"] is None else decode(record["model"], arrays)
-        return _CONTROLLERS[kind]._rebuilt(plant, arguments, _decode_all(record["stream"], arrays))
+        plant = None if record["model"] is None else decode(record["model"], arrays, version)
+        state = _decode_all(record["stream"], arrays)
+        if isinstance(plant, Filter) and version == 1:
+            state = upgraded(state, plant._setup)
+        return _CONTROLLERS[kind]._rebuilt(plant, arguments, state)
     if kind == "NARX":
         return NARX._rebuilt(**arguments)
     if kind in _PROCESSES:
@@ -150,13 +156,15 @@ def _encode_recipe(kf: Filter, arrays: Arrays) -> dict[str, Any]:
     return {"model": encode(kf.model, arrays), "arguments": _encode_all(kf._arguments(), arrays)}
 
 
-def _decode_recipe(record: dict[str, Any], arrays: Arrays) -> tuple[Any, dict[str, Any]]:
+def _decode_recipe(
+    record: dict[str, Any], arrays: Arrays, version: int
+) -> tuple[Any, dict[str, Any]]:
     arguments = _decode_all(record["arguments"], arrays)
     if "members" in record:
         return MixtureModel(
-            [decode(member, arrays) for member in record["members"]], **arguments
+            [decode(member, arrays, version) for member in record["members"]], **arguments
         ), {}
-    return decode(record["model"], arrays), arguments
+    return decode(record["model"], arrays, version), arguments
 
 
 def _encode_all(values: dict[str, Any], arrays: Arrays) -> dict[str, Any]:

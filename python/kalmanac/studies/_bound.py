@@ -153,5 +153,5 @@ def cramer_rao(plan: Plan, runs: int) -> Floats:
         return np.stack(np.broadcast_arrays(even, odd), axis=1).reshape(-1, n, n)
 
     F, Q = in_turn(np.eye(n), M), in_turn(0.0, _matrices(truth._noise, steps))
-    model = LinearModel(F, in_turn(_root(seen), _root(spread)), Q, 1, P0=truth.P0)
+    model = LinearModel(F, in_turn(_root(seen), _root(spread)), Q, 1, P0=truth._parts["P0"].given())
     return KalmanFilter(model).filter(np.zeros((2 * steps, n)), keep="std").std[::2]

@@ -102,7 +102,7 @@ def read_checkpoint(path: Any) -> tuple[dict[str, Any], dict[str, Any]] | None:
     require_replaceable(file)  # before it is read, since opening a pipe waits for a writer
     if not file.exists():
         return None
-    record, arrays = read_file(path, lambda record, arrays: (dict(record), arrays))
+    record, arrays = read_file(path, lambda record, arrays, _: (dict(record), arrays))
     if record.get("type") != _KIND:
         raise ValueError(f"{path} holds a {record.get('type')}; expected a study's checkpoint")
     return record, arrays

@@ -249,7 +249,7 @@ class Plan:
                 or model._runs
                 or self.dropout is not None
             )
-            and not (model._exact or model._observed_continuously or isinstance(model.P0, str))
+            and not (model._exact or model._observed_continuously or model._diffuse)
             and (log.t is None or len(log.t) == 1)
             and log.runs >= 64 * model.n_measurements
             and table <= 1 << 25

@@ -27,32 +27,40 @@ struct Assembly {
         kernels(select_kernels<S>(spec.form, model.states)),
         moments(select_moments<S>(model, spec, kernels, memory)),
         filter(kernels, *moments, model.exact, memory),
-        channel(kernels, model.measurements, spec.gate, memory) {}
+        channel(kernels, model.measurements, spec.gate, memory),
+        linear_(!model.f) {
+    if (model.starts_diffuse()) admit_diffuse();
+  }
 
   Assembly(const Assembly&) = delete;
 
-  static int snapshot_size(int n) { return Belief<T>::columns(n) * n; }
+  void admit_diffuse() { filter.admit_diffuse(memory, linear_, channel.gate != nullptr); }
 
-  // Writes lane i.
-  static void snapshot(const Belief<T>& belief, int i, double* out) {
+  static int snapshot_size(int n) { return Belief<T>::columns(n) * n; }
+  static int start_size(int n) { return Belief<T>::Start::size(n); }
+
+  // Writes lane i. `start` must be zero to begin with, and may be null if the belief has none.
+  static void snapshot(const Belief<T>& belief, int i, double* out, double* start) {
+    if (belief.diffuse) belief.start(i).copy_to(start);
     for (int j = 0; j < belief.columns(belief.n); ++j) {
       for (int k = 0; k < belief.n; ++k) *out++ = lane(belief.data[j * belief.stride + k], i);
     }
   }
 
-  // Lane i reads at[i].
-  static void restore(const double* const* at, Belief<T>& belief) {
+  // Lane i reads at[i], and starts[i] unless that is null.
+  void restore(const double* const* at, const double* const* starts, Belief<T>& belief) {
     const int n = belief.n;
     for (int j = 0; j < belief.columns(n); ++j) {
       for (int k = 0; k < n; ++k) {
         belief.data[j * belief.stride + k] = from_lanes<T>([&](int i) { return at[i][j * n + k]; });
       }
     }
-    Mask<T> diffuse{};
-    for (int k = 0; k < n * belief.stride; ++k) {
-      diffuse = diffuse | (abs(belief.diffuse_factor()[k]) > 0);
-    }
-    belief.diffuse = any(diffuse);
+    belief.diffuse =
+        std::any_of(starts, starts + kLanes<T>, [](auto* at) { return at && *at != 0; });
+    if (!belief.diffuse) return;
+    admit_diffuse();
+    belief.admit_diffuse(memory);
+    for (int i = 0; i < kLanes<T>; ++i) copy(starts[i], start_size(n), belief.start(i).data());
   }
 
   // Lane i reads at[i].
@@ -61,9 +69,21 @@ struct Assembly {
   }
 
   // Makes snapshots taken in the form `given` the filter's belief.
-  void resume(const double* const* at, FormId given) {
-    restore(at, filter.belief);
-    if (given == form) return;
+  void resume(const double* const* at, const double* const* starts, FormId given) {
+    restore(at, starts, filter.belief);
+    if (given != form) convert(given);
+    filter.take_over();
+  }
+
+  FormId form;
+  HeapMemory<T> memory;
+  Kernels<T> kernels;
+  std::shared_ptr<Moments<T>> moments;
+  GaussianFilter<S> filter;
+  Channel<T> channel;
+
+ private:
+  void convert(FormId given) {
     const int n = kernels.n, stride = kernels.stride;
     HeapMemory<T> temporary;
     T *dense = temporary.take(n * n), *P = temporary.take(n * stride);
@@ -74,12 +94,7 @@ struct Assembly {
     kernels.assign(n, filter.belief.cov(), P, work);
   }
 
-  FormId form;
-  HeapMemory<T> memory;
-  Kernels<T> kernels;
-  std::shared_ptr<Moments<T>> moments;
-  GaussianFilter<S> filter;
-  Channel<T> channel;
+  bool linear_;
 };
 
 }  // namespace kalmanac

@@ -3,6 +3,7 @@
 
 #include "kalmanac/drivers/assembly.hpp"
 #include "kalmanac/drivers/stream.hpp"
+#include "kalmanac/filters/smoother.hpp"
 #include "kalmanac/models/gather.hpp"
 #include "kalmanac/models/limits.hpp"
 
@@ -18,21 +19,23 @@ class GaussianCore final : Guide<double> {
         parts_(model, spec),
         filter_(parts_.filter),
         learner_(parts_.moments->learner),
-        smoothed_(take_belief()),
+        smoother_(parts_.kernels, *parts_.moments, filter_, parts_.memory),
         past_(static_cast<std::size_t>(lag) + 1) {
     for (Past& past : past_) {
       past = {
           take_belief(), {}, parts_.memory.take(model.inputs), parts_.memory.take(learned_size())};
     }
     filter_.begin({});
+    make_room();
   }
 
   Status status() const { return filter_.health.status(); }
   double loglik() const { return filter_.likelihood.value(); }
-  void moments(double* mean, double* cov) { filter_.moments(filter_.belief, mean, cov); }
+  void moments(double* mean, double* cov) { filter_.moments(mean, cov); }
 
   void resume(const Positions<const double, const Index>& start, FormId form) {
-    parts_.resume(&start.snapshot, form);
+    parts_.resume(&start.snapshot, &start.diffuse, form);
+    make_room();
     if (start.learned) parts_.restore_learned(&start.learned);
   }
 
@@ -94,15 +97,17 @@ class GaussianCore final : Guide<double> {
 
   Status smooth_window(double* means, double* covs) {
     const int n = model_.states, newest = window_size() - 1;
+    if (newest == 0) return moments(means, covs), Status::ok;
     remember();
-    smoothed_.assign(filter_.belief);
+    smoother_.clear();
+    smoother_.begin(true, filter_.belief);
     for (int row = newest; row >= 0 && status() == Status::ok; --row) {
       if (row < newest) {
         const Past& past = slot(advances_ - (newest - row));
         recall(past);
-        filter_.smooth(smoothed_, past.belief, [&]() -> auto& { return past.from; });
+        smoother_.step(past.belief, [&]() -> auto& { return past.from; });
       }
-      filter_.moments(smoothed_, means + Index{row} * n, covs + Index{row} * n * n);
+      smoother_.moments(means + Index{row} * n, covs + Index{row} * n * n);
     }
     return undo();
   }
@@ -127,8 +132,14 @@ class GaussianCore final : Guide<double> {
     const auto belief = [&](Index k) -> auto& {
       return k < kept ? slot(advances_ - kept + k).belief : filter_.belief;
     };
+    const std::size_t start_size = parts_.start_size(model_.states);
+    std::vector<double> starts;  // of the diffuse beliefs, which come first
+    const auto start = [&](Index k) {
+      return (k + 1) * start_size <= starts.size() ? &starts[k * start_size] : nullptr;
+    };
     for (Index k = 0; !archive.loading() && k <= kept; ++k) {
-      parts_.snapshot(belief(k), 0, &beliefs[k * size]);
+      if (belief(k).diffuse) starts.resize((k + 1) * start_size);
+      parts_.snapshot(belief(k), 0, &beliefs[k * size], start(k));
       if (k == kept) break;
       const Past& past = slot(advances_ - kept + k);
       times[2 * k] = past.from.t;
@@ -136,16 +147,23 @@ class GaussianCore final : Guide<double> {
       std::copy_n(past.u, p, inputs.begin() + k * p);
     }
     archive.array("beliefs", beliefs.data(), (kept + 1) * size);
+    archive.vector("diffuse", starts);
+    archive.require(starts.size() % start_size == 0);
+    for (Index k = 0; start(k); ++k) {
+      archive.require(k <= kept && Belief<double>::Start(start(k), model_.states).is_sound() &&
+                      *start(k) != 0);
+    }
     archive.array("window_times", times.data(), 2 * kept);
     archive.array("window_u", inputs.data(), kept * p);
     for (Index k = 0; archive.loading() && archive.intact() && k <= kept; ++k) {
-      const double* snapshot = &beliefs[k * size];
-      parts_.restore(&snapshot, belief(k));
+      const double *snapshot = &beliefs[k * size], *its_start = start(k);
+      parts_.restore(&snapshot, &its_start, belief(k));
       if (k == kept) break;
       Past& past = slot(k);
       std::copy_n(inputs.begin() + k * p, p, past.u);
       past.from = {sample - kept + k, past.u, times[2 * k], times[2 * k + 1]};
     }
+    make_room();
     if (learner_) exchange_learned(archive, kept);
   }
 
@@ -164,6 +182,13 @@ class GaussianCore final : Guide<double> {
 
   const Transition<double>& transition(int) override {
     return parts_.moments->transition(filter_.belief, *leaving_, filter_.health);
+  }
+
+  // For a diffuse start, if the filter has been given one.
+  void make_room() {
+    if (!filter_.belief.starts) return;
+    for (Past& past : past_) past.belief.admit_diffuse(parts_.memory);
+    if (past_.size() > 1) smoother_.admit_diffuse(parts_.memory);
   }
 
   int learned_size() const { return learner_ ? learner_->size : 0; }
@@ -232,7 +257,7 @@ class GaussianCore final : Guide<double> {
   Learner<double>* learner_;
   const Channel<double>* used_ = nullptr;
   const Sample<double>* leaving_ = nullptr;
-  Belief<double> smoothed_;
+  Smoother<S> smoother_;
   std::vector<Past> past_;
   std::map<int, Guest> guests_;
   Index advances_ = 0;  // since this stream began

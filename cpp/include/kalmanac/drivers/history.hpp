@@ -6,7 +6,7 @@
 
 namespace kalmanac {
 
-// Diffuse beliefs, which come first if at all, are kept whole. Of the rest only the head is.
+// It keeps the head of each belief, and the start of the diffuse ones, which come first if at all.
 template <class T>
 class History {
  public:
@@ -22,10 +22,12 @@ class History {
 
   void store(Index step, const Belief<T>& belief) {
     if (learner_) copy(learner_->state, noise_size_, noises_.get() + step * noise_size_);
-    if (!belief.diffuse) return copy(belief.data, belief.head_size(), head(step));
+    copy(belief.data, belief.head_size(), head(step));
+    if (!belief.diffuse) return;
     diffuse_steps_ = step + 1;
-    if (static_cast<Index>(whole_.size()) <= step) whole_.push_back(memory_.take(belief.size()));
-    copy(belief.data, belief.size(), whole_[static_cast<std::size_t>(step)]);
+    const auto size = static_cast<std::size_t>(belief.starts_size());
+    if (static_cast<Index>(starts_.size()) <= step) starts_.push_back(allocate<Element<T>>(size));
+    belief.copy_starts(starts_[static_cast<std::size_t>(step)].get());
   }
 
   void restore_noise(Index step) const {
@@ -34,17 +36,8 @@ class History {
 
   Belief<T> at(Index step) const {
     const bool diffuse = step < diffuse_steps_;
-    return {diffuse ? whole_[static_cast<std::size_t>(step)] : head(step), like_.n, like_.stride,
-            diffuse};
-  }
-
-  // Copies a stored belief into the chosen lanes of a whole one.
-  void load_where(Mask<T> lanes, Index step, Belief<T>& out) const {
-    const Belief<T> stored = at(step);
-    const int kept = stored.diffuse ? stored.size() : stored.head_size();
-    copy_where(lanes, stored.data, kept, out.data);
-    for (int i = kept; i < out.size(); ++i) out.data[i] = only_where(!lanes, out.data[i]);
-    out.diffuse = out.diffuse || stored.diffuse;
+    return {head(step), like_.n, like_.stride, diffuse,
+            diffuse ? starts_[static_cast<std::size_t>(step)].get() : nullptr};
   }
 
   T* head(Index step) const { return heads_.get() + step * like_.head_size(); }
@@ -54,8 +47,7 @@ class History {
   Learner<T>* learner_;
   int noise_size_;
   Block<T> heads_, noises_;
-  HeapMemory<T> memory_;
-  std::vector<T*> whole_;
+  std::vector<Block<Element<T>>> starts_;
   Index diffuse_steps_ = 0;
 };
 

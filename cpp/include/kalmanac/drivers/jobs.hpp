@@ -35,6 +35,7 @@ struct Positions {
   Number* t = nullptr;
   Count* step = nullptr;
   Number* learned = nullptr;  // the state of the noise rules; a start without it begins them afresh
+  Number* diffuse = nullptr;  // the `diffuse::Unknowns`, if a run may have any
 };
 
 // Contiguous arrays with a row for each run and step; null ones are not stored.

@@ -56,7 +56,8 @@ class Recorder {
         m_(model.measurements),
         p_(model.inputs),
         stretch_(choose_stretch()),
-        buffer_(parts.memory.take(std::max({n_ * parts.kernels.stride, m_ * m_, stretch_ * m_}))),
+        buffer_(
+            parts.memory.take(std::max({(n_ + 1) * parts.kernels.stride, m_ * m_, stretch_ * m_}))),
         means_(parts.memory.take(kLanes<T> > 1 && out_.mean ? stretch_ * n_ : 0)),
         covs_(parts.memory.take(kLanes<T> > 1 && out_.cov ? stretch_ * n_ * n_ : 0)),
         nis_(parts.memory.take(stretch_)),
@@ -69,7 +70,10 @@ class Recorder {
   bool wants_belief() const { return out_.mean || out_.cov || out_.std; }
 
   void expectation(const Group<T>& group, Index step, const Observation<T>& observation) {
-    if (out_.y_mean) group.write(observation.mean, m_, out_.y_mean, steps_, step);
+    if (out_.y_mean) {
+      filter_.measurement_mean(observation, buffer_);
+      group.write(buffer_, m_, out_.y_mean, steps_, step);
+    }
     if (!out_.y_cov) return;
     filter_.measurement_covariance(observation, buffer_);
     group.write(buffer_, m_ * m_, out_.y_cov, steps_, step);
@@ -87,12 +91,14 @@ class Recorder {
     group.write(&rejected, 1, out_.rejected, steps_, step);
   }
 
-  KALMANAC_INLINE void belief(const Group<T>& group, Index step, const Belief<T>& belief) {
-    filter_.moments(belief, target(group, step, out_.mean, n_, means_),
-                    target(group, step, out_.cov, n_ * n_, covs_));
+  // That of the filter or of the smoother.
+  template <class Estimator>
+  KALMANAC_INLINE void belief(const Group<T>& group, Index step, Estimator& estimator) {
+    estimator.moments(target(group, step, out_.mean, n_, means_),
+                      target(group, step, out_.cov, n_ * n_, covs_));
     beliefs(group, step, 1);
     if (!out_.std) return;
-    filter_.deviations(belief, buffer_);
+    estimator.deviations(buffer_);
     group.write(buffer_, n_, out_.std, steps_, step);
   }
 
@@ -134,21 +140,23 @@ class Recorder {
 
   // Writes the final state of the runs that end at this sample.
   [[gnu::noinline]] void finish(const Group<T>& group, const Sample<T>& sample) {
-    filter_.moments(filter_.belief, nullptr, buffer_);
+    filter_.moments(buffer_ + n_ * n_, buffer_);
     for (int i = 0; i < group.size; ++i) {
       if (group.length[i] - 1 != sample.step) continue;
       const Index run = group.runs.index[i];
       const auto put = [&](const T* values, int count, double* array) {
         for (int j = 0; j < count; ++j) array[run * count + j] = lane(values[j], i);
       };
-      put(filter_.belief.mean(), n_, job_.final_mean);
+      put(buffer_ + n_ * n_, n_, job_.final_mean);
       put(buffer_, n_ * n_, job_.final_cov);
       put(sample.u, p_, job_.final.u);
       put(&sample.t, 1, job_.final.t);
       if (learner_) put(learner_->state, learner_->size, job_.final.learned);
       job_.final.step[run] = group.runs.first_step[i] + sample.step;
       job_.loglik[run] = filter_.likelihood.value(i);
-      Assembly<S>::snapshot(filter_.belief, i, job_.final.snapshot + run * snapshot_size());
+      double* start = job_.final.diffuse;
+      Assembly<S>::snapshot(filter_.belief, i, job_.final.snapshot + run * snapshot_size(),
+                            start ? start + run * Assembly<S>::start_size(n_) : nullptr);
     }
   }
 

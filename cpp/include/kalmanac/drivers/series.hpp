@@ -4,6 +4,7 @@
 #include "kalmanac/drivers/history.hpp"
 #include "kalmanac/drivers/parallel.hpp"
 #include "kalmanac/drivers/recorder.hpp"
+#include "kalmanac/filters/smoother.hpp"
 
 namespace kalmanac {
 
@@ -23,8 +24,9 @@ class SeriesWorker final : Guide<typename S::Scalar> {
         recorder_(model, spec, job, parts_),
         smooths_(job.smooth && recorder_.wants_belief()),
         history_(parts_.filter.belief, parts_.moments->learner, smooths_ ? job.log.steps : 0),
-        smoothed_(Belief<T>::take(parts_.memory, model.states, parts_.kernels.stride)),
-        y_(parts_.memory.take(model.measurements * std::max(recorder_.longest_stretch(), 1))) {}
+        y_(parts_.memory.take(model.measurements * std::max(recorder_.longest_stretch(), 1))) {
+    if (smooths_) smoother_.emplace(parts_.kernels, *parts_.moments, parts_.filter, parts_.memory);
+  }
 
   void run(Index number) {
     Group<T> group(job_.log, number);
@@ -41,14 +43,16 @@ class SeriesWorker final : Guide<typename S::Scalar> {
       parts_.filter.begin(group.runs);
       return timeline_.begin(group);
     }
-    const double* snapshots[kLanes<T>];
+    const double *snapshots[kLanes<T>], *starts[kLanes<T>] = {};
     for (int i = 0; i < kLanes<T>; ++i) {
       const Index run = group.runs.index[i];
       group.runs.first_step[i] = job_.start.step[run] + 1;
       snapshots[i] = job_.start.snapshot + run * parts_.snapshot_size(model_.states);
+      if (job_.start.diffuse)
+        starts[i] = job_.start.diffuse + run * parts_.start_size(model_.states);
     }
     parts_.filter.begin(group.runs);
-    parts_.resume(snapshots, job_.start_form);
+    parts_.resume(snapshots, starts, job_.start_form);
     timeline_.begin(group, job_.start);
     if (!job_.start.learned) return;
     for (int i = 0; i < kLanes<T>; ++i) {
@@ -114,35 +118,36 @@ class SeriesWorker final : Guide<typename S::Scalar> {
     filter.update(y, [&]() -> auto& { return timeline_.at(k); }, parts_.channel);
     if (!survives(group, k)) return false;
     recorder_.update(group, k, parts_.channel);
-    if (!job_.smooth) recorder_.belief(group, k, filter.belief);
+    if (!job_.smooth) recorder_.belief(group, k, filter);
     if (smooths_) history_.store(k, filter.belief);
     return true;
   }
 
   void backward(const Group<T>& group) {
     GaussianFilter<S>& filter = parts_.filter;
-    smoothed_.diffuse = false;
+    Smoother<S>& smoother = *smoother_;
+    if (history_.at(0).diffuse) smoother.admit_diffuse(parts_.memory);
+    smoother.clear();
     for (Index k = group.longest - 1; k >= 0; --k) {
       if constexpr (kLanes<T> == 1) {  // the hardware follows descending streams poorly
-        const int size = smoothed_.head_size();
+        const int size = filter.belief.head_size();
         prefetch<false>(history_.head(k), -6 * size, std::min(size, 64));
         recorder_.prefetch_before(group, k);
       }
       if (k + 1 < group.longest) {
         T* gain = recorder_.gain_room();
         history_.restore_noise(k);
-        filter.smooth(
-            smoothed_, history_.at(k), [&]() -> auto& { return timeline_.leaving(k); }, gain);
-        if (gain) recorder_.gain(group, k, smoothed_.stride);
+        smoother.step(history_.at(k), [&]() -> auto& { return timeline_.leaving(k); }, gain);
+        if (gain) recorder_.gain(group, k, parts_.kernels.stride);
       }
       if (k + 1 >= group.shortest && any(group.ends_at(k))) {
         const T healthy =
             from_lanes<T>([&](int i) { return filter.health.status(i) == Status::ok; });
-        history_.load_where(group.ends_at(k), k, smoothed_);
+        smoother.begin(group.ends_at(k) & (healthy != 0), history_.at(k));
         filter.health.revive(group.ends_at(k) & (healthy != 0));
       }
       if (!survives(group, k) || !shift_.tick()) return;
-      recorder_.belief(group, k, smoothed_);
+      recorder_.belief(group, k, smoother);
     }
   }
 
@@ -164,7 +169,7 @@ class SeriesWorker final : Guide<typename S::Scalar> {
   Recorder<S> recorder_;
   bool smooths_;
   History<T> history_;
-  Belief<T> smoothed_;
+  std::optional<Smoother<S>> smoother_;
   T* y_;
   Index stretch_start_ = 0;
   int failures_ = 0;

@@ -90,6 +90,7 @@ class Filter {
   static constexpr int n = Model::kStates, m = Model::kMeasurements;
   static constexpr Specs kSpecs = specs_of<Model, T>();
   static constexpr T kUsual = std::numeric_limits<T>::quiet_NaN();
+  static constexpr bool kDiffuse = kSpecs.model.starts_diffuse();
   using Form = typename Model::Form;
   // Entry by entry, a step skips each zero of constant matrices.
   using S = std::conditional_t<n <= 8 && Constants<Model, T>::suffice_for(kSpecs.model),
@@ -103,6 +104,10 @@ class Filter {
         filter_(kernels_, parts_.moments, kSpecs.model.exact, memory_),
         channel_(kernels_, m, kSpecs.filter.gate, memory_),
         saved_(Belief<T>::take(memory_, n, n)) {
+    if constexpr (kDiffuse) {
+      filter_.admit_diffuse(memory_, Model::kLinear, kSpecs.filter.gate != nullptr);
+      saved_.admit_diffuse(memory_);
+    }
     reset();
   }
 
@@ -115,6 +120,7 @@ class Filter {
     channel_.clear();
     channel_.rejected = false;
     clock_ = {};
+    publish();
   }
 
   // Predicts over dt with the previous row's u, unless this is the first call or follows `predict`.
@@ -156,12 +162,13 @@ class Filter {
     return all(filter_.health.live()) ? commit(Call::update, u, clock_.t) : undo();
   }
 
-  const T* mean() const { return filter_.belief.mean(); }
+  const T* mean() const { return kDiffuse ? whole_ : filter_.belief.mean(); }
   // Writes n * n entries.
-  void covariance(T* out) { filter_.moments(filter_.belief, nullptr, out); }
-  void deviations(T* out) { filter_.deviations(filter_.belief, out); }
+  void covariance(T* out) { filter_.moments(nullptr, out); }
+  void deviations(T* out) { filter_.deviations(out); }
   // P as the form holds it: for UD, the n columns of L and then the diagonal of D.
-  const T* factors() const { return filter_.belief.cov(); }
+  // A diffuse start adds its finite part.
+  const T* factors() const { return kDiffuse ? whole_ + 2 * n : filter_.belief.cov(); }
 
   // Of the last measurement.
   T innovation(int j) const { return channel_.entries[j].innovation; }
@@ -244,19 +251,26 @@ class Filter {
   Status commit(Call call, const T* u, double t) {
     if (u && Model::kInputs > 0) copy(u, Model::kInputs, u_);
     clock_.commit(call, u != nullptr, t);
+    publish();
     return Status::ok;
   }
 
-  FixedMemory<T, storage_for<Model>(kSpecs.model)> memory_;
+  // While a diffuse start is kept apart, the filter's own mean and factors are not the whole.
+  void publish() {
+    if constexpr (kDiffuse) filter_.summarise(whole_);
+  }
+
+  FixedMemory<T, storage_for<Model>(kSpecs.model, kSpecs.filter)> memory_;
   Kernels<T> kernels_;
   std::conditional_t<Model::kLinear, MatrixParts<Model, T>, FunctionParts<Model, S>> parts_;
-  GaussianFilter<S> filter_;
+  GaussianFilter<S, kDiffuse> filter_;
   Channel<T> channel_;
   Belief<T> saved_;
   struct {
     T innovation[m], nis;
     bool rejected;
   } last_{};  // with `saved_`, what a failed call puts back
+  T whole_[kDiffuse ? Belief<T>::head_columns(n) * n : 1] = {};
   T u_[Model::kInputs + 1] = {};
   StreamClock clock_;
 };

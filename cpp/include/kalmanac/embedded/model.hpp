@@ -1,6 +1,7 @@
 // How a model is described to the embedded filter, and the storage that follows from that.
 #pragma once
 
+#include "kalmanac/diffuse/start.hpp"
 #include "kalmanac/filters/spec.hpp"
 #include "kalmanac/forms/factored.hpp"
 #include "kalmanac/models/spec.hpp"
@@ -22,9 +23,9 @@ struct ModelDefaults {
 
 // Entries of the scalar type that the filter takes from its Memory, part by part.
 template <class Model>
-constexpr int storage_for(const ModelSpec& spec) {
+constexpr int storage_for(const ModelSpec& spec, const FilterSpec& settings = {}) {
   constexpr int n = Model::kStates, m = Model::kMeasurements, u = Model::kInputs, nn = n * n;
-  constexpr int belief = (2 * n + 4) * n, work = work_size(n, n), discretiser = 7 * nn;
+  constexpr int belief = (n + 4) * n, work = work_size(n, n), discretiser = 7 * nn;
   constexpr int transition = 3 * nn + 2 * n, observation = m * (1 + n + m);
   const auto decorrelator = [](int k) { return k * (3 * k + 5 + n) + n; };
   const auto lineariser = [](int k) {
@@ -32,8 +33,11 @@ constexpr int storage_for(const ModelSpec& spec) {
     return Model::kMethod == Method::tangent ? n + 2 * k
                                              : (2 * n + 1) * (n + k) + (n + 1) * k + 2 * n;
   };
-  const int filter =
-      5 * belief + work + 9 * nn + 12 * n + decorrelator(n) + decorrelator(m) + 5 * m;
+  const int starts = 2 + (settings.gate != nullptr) + (settings.iterations > 1);
+  const int start =
+      starts * diffuse::Unknowns<double>::size(n) + diffuse::Start<double>::storage(n);
+  const int filter = 4 * belief + work + 3 * nn + 8 * n + decorrelator(m) + 6 * m +
+                     (spec.starts_diffuse() ? start : 0);
   const int shared = filter + work + transition + observation;
   if (Model::kLinear) {
     return shared + (n + m) * u +

@@ -1,10 +1,10 @@
-// Steps in which a variance is infinite (a diffuse start) or zero (a measurement without noise).
+// Steps in which a variance is zero (a measurement without noise) or infinite (a diffuse start).
 //
 // They use the form's own kernels, with rank decisions around them. Every decision compares a
 // result with the terms it was computed from, never with a fixed size.
 #pragma once
 
-#include "kalmanac/filters/diffuse.hpp"
+#include "kalmanac/diffuse/start.hpp"
 #include "kalmanac/filters/kernels.hpp"
 #include "kalmanac/filters/moments.hpp"
 
@@ -21,8 +21,19 @@ struct RowTally {
   Mask<T> imprecise{};  // an innovation variance was lost in rounding
 };
 
-// S is a shape with the layout of the kernels.
-template <class S>
+// out = |row j of L^-1| |H|, the size of the terms that made row j.
+template <class S, class T>
+void terms_of_row(S s, const T* Ht, const Rows<T>& rows, int j, T* out) {
+  s.zero(out, 1);
+  for (int k = 0; k <= j; ++k) {
+    const T weight = abs(rows.inverse[j * rows.count + k]);
+    for (int i = 0; i < s.n(); ++i) out[i] += weight * abs(s.column(Ht, k)[i]);
+  }
+}
+
+// S is a shape with the layout of the kernels. Firmware without a diffuse start leaves its code
+// out.
+template <class S, bool MayBeDiffuse>
 class DegenerateSteps {
  public:
   using T = typename S::Scalar;
@@ -30,25 +41,15 @@ class DegenerateSteps {
   DegenerateSteps(const Kernels<T>& kernels, T* work, Memory<T>& memory)
       : kernels_(kernels),
         s_(kernels.n),
-        algebra_(s_.n(), s_.stride(), memory),
         work_(work),
         outer_work_(memory.take(2 * s_.stride())),
         F_(memory.take(s_.matrix())),
-        Q_(memory.take(s_.matrix())),
-        G_(memory.take(s_.matrix())),
-        pair_(memory.take(2 * s_.matrix())),
-        noise_(memory.take(s_.matrix() + s_.stride())),
+        no_noise_(memory.take(s_.matrix() + s_.stride())),
         trial_(memory.take(s_.matrix() + s_.stride())),
-        conditional_(Belief<T>::take(memory, s_.n(), s_.stride())),
         before_(memory.take(s_.stride())),
         after_(memory.take(s_.stride())),
-        now_(memory.take(s_.stride())),
-        next_(memory.take(s_.stride())),
         bound_(memory.take(s_.stride())),
-        projection_(memory.take(s_.stride())),
-        direction_(memory.take(s_.stride())) {}
-
-  const DiffuseAlgebra<T>& algebra() const { return algebra_; }
+        projection_(memory.take(s_.stride())) {}
 
   // `exact` says that a measurement without noise may follow.
   [[gnu::noinline]] Mask<T> predict(Belief<T>& belief, const Transition<T>& step, bool exact) {
@@ -62,141 +63,139 @@ class DegenerateSteps {
           deviation += abs(s_.column(step.F, k)[i]) * after_[k];
           terms += abs(s_.column(step.F, k)[i] * belief.mean()[k]);
         }
-        before_[i] = select(s_.column(step.Q, i)[i] > 0, T{}, square(deviation));
+        before_[i] = square(deviation);
         belief.magnitude()[i] = max(belief.magnitude()[i], terms);
       }
     }
     Likelihood<T> unused;
     const Mask<T> finite =
         kernels_.steps(n, belief.data, Steps<T>::prediction(step, false), unused, work_).finite;
-    if (exact) pin_known_states(belief.cov(), finite);
-    if (belief.diffuse) {
-      algebra_.transform(step.F, belief.diffuse_factor());
-      belief.diffuse = algebra_.any_left(belief.diffuse_factor());
-    }
+    if (!exact) return finite;
+    drop_known_directions(belief.cov(), finite);
+    for (int i = 0; i < n; ++i) before_[i] = only_where(s_.column(step.Q, i)[i] == 0, before_[i]);
+    pin_known_states(belief.cov(), finite);
     return finite;
   }
 
-  // A row that is skipped or diffuse gets a NaN residual and adds nothing to the NIS. Its variance
-  // is what the likelihood needs: 1, or h'AA'h (Durbin and Koopman's exact initialisation).
-  [[gnu::noinline]] RowTally<T> update(Belief<T>& belief, const Measurement<T>& measured,
-                                       const Mask<T>& active, Likelihood<T>& likelihood,
-                                       T* scored) {
+  // `start` is null unless the belief is diffuse. A row that is skipped, or whose variance is
+  // infinite, gets a NaN residual and adds nothing to the NIS. `scored` is room for two numbers a
+  // row.
+  [[gnu::noinline]] RowTally<T> update(Belief<T>& belief, diffuse::Start<T>* start,
+                                       const Measurement<T>& measured, const Mask<T>& active,
+                                       Likelihood<T>& likelihood, T* scored) {
     const Rows<T>& rows = *measured.rows;
     RowTally<T> tally;
-    T* magnitude = belief.magnitude();
-    for (int i = 0; i < s_.n(); ++i) magnitude[i] = max(magnitude[i], abs(belief.mean()[i]));
+    const T* offset = nullptr;
+    if constexpr (MayBeDiffuse) offset = start ? start->offset(belief) : nullptr;
+    T *magnitude = belief.magnitude(), deviance{};
+    for (int i = 0; i < s_.n(); ++i) {
+      magnitude[i] = max(magnitude[i], abs(belief.mean()[i]) + (offset ? abs(offset[i]) : T{}));
+    }
+    const Mask<T> ordinary = offset ? !belief.diffuse_lanes() : every_lane<T>();
     const auto absorb_row = [&](int j, int, const T& residual, T* gain) {
-      set_bound(measured.Ht, rows, j);
-      const Row row = absorb(belief, s_.column(rows.h, j), rows.r[j], T{}, active, gain);
-      const Mask<T> known = active & !row.used & !row.resolved;
+      const T* h = s_.column(rows.h, j);
+      terms_of_row(s_, measured.Ht, rows, j, bound_);
+      Row row = absorb(belief.cov(), h, rows.r[j], active, gain);
+      diffuse::MarginalRow<T> whole{residual, row.absorbed.variance};
+      if constexpr (MayBeDiffuse) {
+        const Mask<T> present = active & !is_nan(measured.y[j]);
+        if (start)
+          whole =
+              start->absorb(belief, {h, bound_, residual, whole.variance, gain, present, row.used});
+      }
+      const Mask<T> informative = row.used | (whole.pinning != 0), known = active & !informative;
+      const Mask<T> spent = informative & (whole.spent != 0), counted = informative & !spent;
       if (any(known)) {
-        T size = s_.dot(bound_, magnitude);
-        for (int i = 0; i <= j; ++i) {
-          const T y = measured.y[i], terms = abs(y) + abs(measured.entries[i].filled);
-          size += only_where(!is_nan(y), abs(rows.inverse[j * rows.count + i]) * terms);
-        }
-        const Mask<T> agrees = abs(residual) <= kAgreement<T> * size + 8 * sqrt(row.floor);
-        tally.contradiction = tally.contradiction | (known & !agrees);
+        const T slack = kAgreement<T> * size_of_row(measured, j, magnitude) + 8 * sqrt(row.floor);
+        tally.contradiction = tally.contradiction | (known & !(abs(whole.innovation) <= slack));
       }
       tally.imprecise = tally.imprecise | row.imprecise;
       tally.known += only_where(known, splat<T>(1));
-      tally.resolved += only_where(row.resolved, splat<T>(1));
-      scored[j] = select(row.used, splat<T>(1), not_a_number<T>());
+      tally.resolved += only_where(spent, splat<T>(1));
+      tally.nis +=
+          only_where(counted & !ordinary, whole.innovation / whole.variance * whole.innovation);
+      deviance += whole.deviance;
+      scored[2 * j] = select(counted, whole.innovation, not_a_number<T>());
+      scored[2 * j + 1] = whole.variance;
+      row.absorbed.precision = only_where(ordinary, row.absorbed.precision);
       return row.absorbed;
     };
-    tally.nis = correct(s_, belief.data, measured, active, likelihood, outer_work_, absorb_row);
-    for (int j = 0; j < rows.count; ++j) measured.entries[j].residual *= scored[j];
-    tally.finite = is_finite(s_.sum(belief.mean()) + tally.nis);
-    if (belief.diffuse) belief.diffuse = algebra_.any_left(belief.diffuse_factor());
-    return tally;
-  }
-
-  // The smoother's step from a belief that is still diffuse. `Ft` is the transposed transition.
-  [[gnu::noinline]] Mask<T> smooth(Belief<T>& smoothed, const Belief<T>& filtered, const T* Ft,
-                                   const Rows<T>& rows, const T* Q, T* kept_gain) {
-    const int n = s_.n();
-    conditional_.assign(filtered);
-    kernels_.variances(n, filtered.cov(), now_);
-    kernels_.variances(n, smoothed.cov(), next_);
-    for (int i = 0; i < n; ++i) next_[i] += s_.column(Q, i)[i];
-    backward_gain(s_, rows, G_, [&](int j, T* gain) {
-      set_bound(Ft, rows, j);
-      const T floor = smoother_floor(s_, kernels_.factored, rows, j, next_, now_);
-      absorb(conditional_, s_.column(rows.h, j), rows.r[j], floor, every_lane<T>(), gain);
-    });
-    if (kept_gain) s_.copy(G_, n, kept_gain);
-    kernels_.propagate(n, smoothed.cov(), G_, conditional_.cov(), work_);
-    if (smoothed.diffuse || algebra_.any_left(conditional_.diffuse_factor())) {
-      s_.copy(smoothed.diffuse_factor(), n, pair_);
-      algebra_.transform(G_, pair_);
-      s_.copy(conditional_.diffuse_factor(), n, s_.column(pair_, n));
-      algebra_.compress(pair_, smoothed.diffuse_factor());
-      smoothed.diffuse = algebra_.any_left(smoothed.diffuse_factor());
+    const T nis = correct(s_, belief.data, measured, active, likelihood, outer_work_, absorb_row);
+    tally.nis += nis;
+    for (int j = 0; j < rows.count; ++j) {
+      Entry<T>& entry = measured.entries[j];
+      if (offset) entry.innovation -= s_.dot(s_.column(measured.Ht, j), offset);
+      entry.residual = scored[2 * j];
+      entry.variance = scored[2 * j + 1];
     }
-    return smooth_mean(s_, smoothed.data, filtered.data, G_, work_);
+    if constexpr (MayBeDiffuse) {
+      if (start) likelihood.squares += deviance += start->finish_update(belief);
+    }
+    tally.finite = is_finite(s_.sum(belief.mean()) + tally.nis + only_where(active, deviance));
+    return tally;
   }
 
  private:
   struct Row {
     Absorbed<T> absorbed;
     T floor;
-    Mask<T> used, resolved, imprecise;
+    Mask<T> used, imprecise;
   };
 
   Element<T> zero_share() const { return resolution<T>(kernels_.factored, 512); }
 
-  // bound = |row j of L^-1| |H|, the size of the terms that made row j.
-  void set_bound(const T* Ht, const Rows<T>& rows, int j) {
-    s_.zero(bound_, 1);
-    for (int k = 0; k <= j; ++k) {
-      const T weight = abs(rows.inverse[j * rows.count + k]);
-      for (int i = 0; i < s_.n(); ++i) bound_[i] += weight * abs(s_.column(Ht, k)[i]);
+  // Of the terms of row j's innovation.
+  T size_of_row(const Measurement<T>& measured, int j, const T* magnitude) const {
+    const Rows<T>& rows = *measured.rows;
+    T size = s_.dot(bound_, magnitude);
+    for (int i = 0; i <= j; ++i) {
+      const T y = measured.y[i], terms = abs(y) + abs(measured.entries[i].filled);
+      size += only_where(!is_nan(y), abs(rows.inverse[j * rows.count + i]) * terms);
     }
+    return size;
   }
 
-  Row absorb(Belief<T>& belief, const T* h, T r, T floor, Mask<T> active, T* gain) {
+  Row absorb(T* cov, const T* h, T r, Mask<T> active, T* gain) {
     const int n = s_.n();
-    T* cov = belief.cov();
-    T seen{};
-    if (belief.diffuse) {
-      seen = algebra_.extract(belief.diffuse_factor(), n, h, bound_, active, direction_);
-    }
-    const Mask<T> resolved = seen > 0, noiseless = active & (r == 0);
+    const Mask<T> noiseless = active & (r == 0);
     kernels_.variances(n, cov, before_);
-    T rounding{};
+    T rounding{}, floor{};
     if (!kernels_.factored) {
       for (int i = 0; i < n; ++i) rounding += resolution<T>(false, 8) * h[i] * (h[i] * before_[i]);
     }
     if (any(noiseless)) {
       T deviation{};
       for (int i = 0; i < n; ++i) deviation += bound_[i] * sqrt(before_[i]);
-      floor += only_where(noiseless, zero_share() * square(deviation) + kTiny<T>);
+      floor = only_where(noiseless, zero_share() * square(deviation) + kTiny<T>);
     }
     const T variance = kernels_.project(n, cov, h, projection_) + r;
-    const Mask<T> used = active & !resolved & !((floor > 0) & (variance <= floor));
+    const Mask<T> used = active & !((floor > 0) & (variance <= floor));
     Absorbed<T> absorbed = kernels_.absorb(n, cov, h, projection_, r, used, gain);
     absorbed.precision = only_where(used, absorbed.precision);
-    if (any(resolved)) {
-      for (int i = 0; i < n; ++i) gain[i] = select(resolved, direction_[i] / seen, gain[i]);
-      apply_gain(cov, gain, h, r, resolved);
-      absorbed.variance = select(resolved, square(seen), absorbed.variance);
+    if (any(noiseless)) {
+      drop_known_directions(cov, noiseless);
+      pin_known_states(cov, noiseless);
     }
-    if (any(noiseless)) pin_known_states(cov, noiseless);
     const Mask<T> imprecise = used & (variance <= rounding);
-    return {absorbed, floor, used, resolved, imprecise};
+    return {absorbed, floor, used, imprecise};
   }
 
-  // P <- (I - k h') P (I - k h')' + k r k', which holds for any gain k.
-  void apply_gain(T* cov, const T* gain, const T* h, T r, Mask<T> lanes) {
-    for (int j = 0; j < s_.n(); ++j) {
-      for (int i = 0; i < s_.n(); ++i) {
-        s_.column(F_, j)[i] = splat<T>(i == j) - gain[i] * h[j];
-        s_.column(Q_, j)[i] = gain[i] * gain[j] * r;
-      }
+  // Removes each column of a factor that is all rounding, beside the variances in `before_`. Left
+  // in, it would outlast the true columns, and an exact measurement would then take it for doubt.
+  void drop_known_directions(T* cov, Mask<T> lanes) {
+    if (!kernels_.factored) return;
+    const int n = s_.n();
+    kernels_.root(n, cov, trial_, work_);
+    for (int j = 0; j < n; ++j) {
+      Mask<T> known = lanes & (s_.column(trial_, j)[j] != 0);
+      for (int i = j; i < n && any(known); ++i)
+        known = known & (square(s_.column(trial_, j)[i]) <= zero_share() * before_[i]);
+      if (!any(known)) continue;
+      T& weight = s_.column(cov, n)[j];  // the square-root form has none, and loses the column
+      for (int i = j; i < n; ++i)
+        s_.column(cov, j)[i] = only_where(!(known & (weight == 0)), s_.column(cov, j)[i]);
+      weight = only_where(!known, weight);
     }
-    kernels_.assign(s_.n(), noise_, Q_, work_);
-    propagate_where(lanes, cov);
   }
 
   // Sets to zero each variance that has fallen to the rounding of its value in `before_`.
@@ -211,22 +210,14 @@ class DegenerateSteps {
       s_.column(F_, i)[i] = only_where(!known, splat<T>(1));
     }
     if (!any(changed & lanes)) return;
-    s_.zero(noise_, s_.n() + 1);
-    propagate_where(changed & lanes, cov);
-  }
-
-  void propagate_where(Mask<T> lanes, T* cov) {
     s_.copy(cov, s_.n() + 1, trial_);
-    kernels_.propagate(s_.n(), trial_, F_, noise_, work_);
-    copy_where(lanes, trial_, s_.matrix() + s_.stride(), cov);
+    kernels_.propagate(s_.n(), trial_, F_, no_noise_, work_);
+    copy_where(changed & lanes, trial_, s_.matrix() + s_.stride(), cov);
   }
 
   const Kernels<T>& kernels_;
   S s_;
-  DiffuseAlgebra<T> algebra_;
-  T *work_, *outer_work_, *F_, *Q_, *G_, *pair_, *noise_, *trial_;
-  Belief<T> conditional_;
-  T *before_, *after_, *now_, *next_, *bound_, *projection_, *direction_;
+  T *work_, *outer_work_, *F_, *no_noise_, *trial_, *before_, *after_, *bound_, *projection_;
 };
 
 }  // namespace kalmanac

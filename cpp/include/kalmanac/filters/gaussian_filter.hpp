@@ -1,6 +1,8 @@
 // A Gaussian filter: a model's moments joined to a form's kernels.
 #pragma once
 
+#include <optional>
+
 #include "kalmanac/filters/decorrelator.hpp"
 #include "kalmanac/filters/degenerate.hpp"
 
@@ -14,7 +16,7 @@ struct Channel {
       : size(count),
         gate(gate_limits),
         decorrelator(kernels, count, memory),
-        present(memory.take(count)),
+        present(memory.take(2 * count)),
         entries(memory.template take_as<Entry<T>>(count)) {
     clear();
   }
@@ -27,15 +29,15 @@ struct Channel {
   int size;
   const double* gate;
   Decorrelator<T> decorrelator;
-  T* present;
+  T* present;  // 1 or 0 for each entry; an update then uses it as room for two numbers each
   Entry<T>* entries;
   T nis;  // NaN if every entry was missing
   Mask<T> rejected{};
 };
 
 // S is a shape with the layout of the kernels. After a failure the belief is not meaningful; the
-// cause is in `health`.
-template <class S>
+// cause is in `health`. Firmware without a diffuse start leaves its code out.
+template <class S, bool MayBeDiffuse = true>
 class GaussianFilter {
  public:
   using T = typename S::Scalar;
@@ -49,14 +51,26 @@ class GaussianFilter {
         work_(memory.take(work_size(kernels.n, kernels.stride))),
         degenerate_(kernels, work_, memory),
         before_(Belief<T>::take(memory, kernels.n, kernels.stride)),
-        prior_(Belief<T>::take(memory, kernels.n, kernels.stride)),
-        backward_(kernels, kernels.n, memory),
-        transposed_{kernels.n, nullptr,        memory.take(kernels.n * kernels.stride),
-                    nullptr,   kernels.stride, -1} {}
+        prior_(Belief<T>::take(memory, kernels.n, kernels.stride)) {}
 
   Belief<T> belief;
   Likelihood<T> likelihood;
   Health<T> health;
+
+  // Makes room for a belief with a diffuse start. `linear` says whether the model is.
+  void admit_diffuse(Memory<T>& memory, bool linear, bool gated) {
+    using diffuse::Haste;
+    if (start_) return;
+    start_.emplace(kernels_, work_, memory);
+    haste_ = !linear ? Haste::at_once : moments_.learner ? Haste::learning : Haste::none;
+    belief.admit_diffuse(memory);
+    if (gated) before_.admit_diffuse(memory);
+    if (moments_.learner || moments_.iterations > 1) prior_.admit_diffuse(memory);
+  }
+
+  // The smoother shares these.
+  diffuse::Start<T>& start() { return *start_; }
+  T* work() const { return work_; }
 
   void begin(const Runs<T>& runs) {
     fill(belief.data, belief.size(), T{});
@@ -71,8 +85,8 @@ class GaussianFilter {
   KALMANAC_INLINE void predict(From from) {
     const Transition<T>* fixed = moments_.fixed_transition;
     Mask<T> finite;
-    if (__builtin_expect(exact_ || belief.diffuse, false)) {
-      finite = degenerate_.predict(belief, moments_.transition(belief, from(), health), exact_);
+    if (__builtin_expect(exact_ || is_diffuse(), false)) {
+      finite = predict_degenerate(from());
     } else {
       const Transition<T>& step = fixed ? *fixed : moments_.transition(belief, from(), health);
       finite = run(Steps<T>::prediction(step, fixed)).finite;
@@ -114,7 +128,7 @@ class GaussianFilter {
 
   // Whether `run_ordinary` can be used now.
   bool ordinary(const Channel<T>& channel) const {
-    return moments_.fixed_observation && !channel.gate && !exact_ && !belief.diffuse &&
+    return moments_.fixed_observation && !channel.gate && !exact_ && !is_diffuse() &&
            !moments_.constrained;
   }
 
@@ -165,42 +179,49 @@ class GaussianFilter {
     return false;
   }
 
-  // Carries `smoothed` back from the next sample to the one at which `filtered` was the belief.
-  // `gain` is null, or receives the columns of the smoother gain.
-  template <class From>
-  KALMANAC_INLINE void smooth(Belief<T>& smoothed, const Belief<T>& filtered, From from,
-                              T* gain = nullptr) {
-    const Transition<T>* fixed = moments_.fixed_transition;
-    const Transition<T>& step = fixed ? *fixed : moments_.transition(filtered, from(), health);
-    // A diffuse step has its own copy of F, so it gets a version of its own.
-    const Index version = 2 * step.matrix_version + filtered.diffuse;
-    if (version != transposed_.matrix_version) transpose(step.F, filtered.diffuse);
-    transposed_.R = step.Q;
-    transposed_.matrix_version = version;
-    transposed_.noise_version = step.noise_version;
-    const Rows<T>& rows = backward_.prepare(transposed_, nullptr);
-    const Mask<T> finite =
-        filtered.diffuse
-            ? degenerate_.smooth(smoothed, filtered, transposed_.Ht, rows, step.Q, gain)
-            : kernels_.smooth(kernels_.n, smoothed.data, filtered.data, rows, step.Q, gain, work_);
-    health.fail(!finite, Status::smoother_overflow);
-    if (moments_.constrained) moments_.constrain(smoothed.mean(), nullptr);
+  // A noise rule may scale the covariance, so it is shown the doubt about the start as well.
+  const Transition<T>& transition_from(const Belief<T>& of, const Sample<T>& from) {
+    if (!MayBeDiffuse || !of.diffuse || !moments_.learner)
+      return moments_.transition(of, from, health);
+    copy(of.data, of.head_size(), prior_.data);
+    start_->add_finite_part(of, prior_.cov());
+    return moments_.transition(prior_, from, health);
+  }
+
+  // For a belief that has come from another filter.
+  void take_over() {
+    if (is_diffuse() && haste_ == diffuse::Haste::at_once) collapse();
   }
 
   // Writes the mean and the n * n covariance; either may be null. Entries of that which the data
   // have not yet resolved are infinite.
-  KALMANAC_INLINE void moments(const Belief<T>& of, T* mean, T* cov) {
-    kernels_.moments(kernels_.n, of.data, mean, cov, work_);
-    if (__builtin_expect(of.diffuse, false) && cov) reveal(of, cov);
+  KALMANAC_INLINE void moments(T* mean, T* cov) {
+    kernels_.moments(kernels_.n, belief.data, mean, cov, work_);
+    if (is_diffuse()) start_->add_to_moments(belief, mean, cov);
   }
 
   // Writes one padded column.
-  void deviations(const Belief<T>& of, T* out) {
-    kernels_.variances(kernels_.n, of.cov(), out);
-    for (int i = 0; i < kernels_.n; ++i) {
-      if (of.diffuse) out[i] = degenerate_.algebra().reveal(of.diffuse_factor(), i, i, out[i]);
-      out[i] = sqrt(out[i]);
-    }
+  void deviations(T* out) {
+    kernels_.variances(kernels_.n, belief.cov(), out);
+    if (is_diffuse()) start_->add_to_variances(belief, out);
+    for (int i = 0; i < kernels_.n; ++i) out[i] = sqrt(out[i]);
+  }
+
+  // Writes the head of the whole belief, less any infinite part. Returns whether some lane has one.
+  bool summarise(T* head) {
+    copy(belief.data, belief.head_size(), head);
+    if (!is_diffuse()) return false;
+    start_->add_to_moments(belief, head, nullptr);
+    return start_->add_finite_part(belief, head + 2 * kernels_.stride);
+  }
+
+  // Writes the m entries that the measurement is expected to have.
+  void measurement_mean(const Observation<T>& observation, T* out) {
+    const S s(kernels_.n);
+    copy(observation.mean, observation.size, out);
+    const T* offset = is_diffuse() ? start_->offset(belief) : nullptr;
+    for (int j = 0; offset && j < observation.size; ++j)
+      out[j] += s.dot(s.column(observation.Ht, j), offset);
   }
 
   // Writes H P H' + R as m * m entries.
@@ -221,15 +242,28 @@ class GaussianFilter {
         // The form's own h'Ph has digits that the expanded P has lost.
         T entry = i == j ? max(kernels_.project(n, belief.cov(), h, rest), T{}) : s.dot(g, Ph);
         entry += observation.R[j * observation.noise_stride + i];
-        if (belief.diffuse)
-          entry = degenerate_.algebra().reveal(belief.diffuse_factor(), g, h, entry);
         if (observation.undefined) entry += observation.undefined[i] + observation.undefined[j];
         out[j * m + i] = out[i * m + j] = entry;
       }
     }
+    if (is_diffuse()) start_->add_to_measurement(belief, observation.Ht, m, out);
   }
 
  private:
+  bool is_diffuse() const { return MayBeDiffuse && __builtin_expect(belief.diffuse, false); }
+
+  void collapse() {
+    kernels_.variances(kernels_.n, belief.cov(), prior_.mean());
+    start_->collapse(belief, health.live(), haste_, prior_.mean());
+  }
+
+  [[gnu::noinline]] Mask<T> predict_degenerate(const Sample<T>& from) {
+    if (is_diffuse()) collapse();
+    const Transition<T>& step = transition_from(belief, from);
+    if (is_diffuse()) start_->predict(belief, step.F);
+    return degenerate_.predict(belief, step, exact_);
+  }
+
   // Returns whether any lane has something to measure. One that has not sits the update out, so it
   // can share the rows of the others.
   KALMANAC_INLINE bool take(const T* y, Channel<T>& channel) {
@@ -260,12 +294,13 @@ class GaussianFilter {
 
     RowTally<T> tally;
     Stepped<T> outcome{};
-    if (!belief.diffuse && !channel.decorrelator.exact()) {
+    if (!is_diffuse() && !channel.decorrelator.exact()) {
       outcome = run(Steps<T>::update(measured, active_, &tally.nis));
       tally.finite = outcome.finite & is_finite(tally.nis);
     }
     if (!outcome.completed) {
-      tally = degenerate_.update(belief, measured, active_, likelihood, channel.present);
+      diffuse::Start<T>* start = is_diffuse() ? &*start_ : nullptr;
+      tally = degenerate_.update(belief, start, measured, active_, likelihood, channel.present);
     }
     likelihood.count += only_where(active_, count - tally.known);
     channel.nis = select(active_, tally.nis, not_a_number<T>());
@@ -341,31 +376,14 @@ class GaussianFilter {
     health.fail(accepted & !tally.finite, Status::update_overflow);
   }
 
-  [[gnu::noinline]] void transpose(const T* F, bool diffuse) {
-    const int n = kernels_.n, stride = kernels_.stride;
-    if (diffuse) degenerate_.algebra().drop_rounded_zeros(F, work_);
-    for (int j = 0; j < n; ++j) {
-      for (int i = 0; i < n; ++i)
-        transposed_.Ht[j * stride + i] = (diffuse ? work_ : F)[i * stride + j];
-    }
-  }
-
-  [[gnu::noinline]] void reveal(const Belief<T>& of, T* cov) const {
-    for (int j = 0, n = kernels_.n; j < n; ++j) {
-      for (int i = 0; i < n; ++i) {
-        cov[j * n + i] = degenerate_.algebra().reveal(of.diffuse_factor(), i, j, cov[j * n + i]);
-      }
-    }
-  }
-
   const Kernels<T>& kernels_;
   Moments<T>& moments_;
   bool exact_;
   T* work_;
-  DegenerateSteps<S> degenerate_;
+  DegenerateSteps<S, MayBeDiffuse> degenerate_;
   Belief<T> before_, prior_;
-  Decorrelator<T> backward_;
-  Observation<T> transposed_;  // the transition as a measurement
+  std::optional<diffuse::Start<T>> start_;
+  diffuse::Haste haste_ = diffuse::Haste::none;
   Mask<T> active_{};
   bool gaps_ = false;
 };

@@ -115,6 +115,20 @@ struct FormKernels {
     return take_steps<Form>(S(n), head, steps, likelihood, work);
   }
 
+  [[gnu::flatten]] static void absorb_weak_row(int n, const Rows<T>& rows, int j, const T& floor,
+                                               T* C, T* G, T* work) {
+    const S s(n);
+    Scratch<S, 0, 1> projection(s, work), gain_memory(s, work);
+    const T* h = s.column(rows.h, j);
+    T *gain = gain_memory.get(), *own = s.column(G, j);
+    const T variance = Form::project(s, C, h, s.n(), projection.get()) + rows.r[j];
+    const Mask<T> used = (floor > 0) & (variance > floor);
+    if (!any(used)) return;
+    Form::template absorb<true>(s, C, h, s.n(), projection.get(), rows.r[j], used, gain);
+    account_for_row(s, rows, j, gain, s.n(), G);
+    s.packs(0, [&](int i) { s.store(own + i, s.load(own + i) + s.load(gain + i)); });
+  }
+
   // P <- G P G' + C, where C is the filtered covariance given the next state. That is a
   // propagation, so the result is as surely positive as the form's own.
   [[gnu::flatten]] static Mask<T> smooth(int n, T* __restrict smoothed,
@@ -124,27 +138,38 @@ struct FormKernels {
     const Rows<T> rows = given;
     Scratch<S, 1, 1> conditional_memory(s, work);
     Scratch<S, 1, 0> gain_memory(s, work);
-    Scratch<S, 0, 1> projection_memory(s, work), next_memory(s, work), now_memory(s, work);
+    Scratch<S, 0, 1> projection_memory(s, work), next_memory(s, work), now_memory(s, work),
+        floors_memory(s, work);
+    T* floors = floors_memory.get();  // of the rows that are put off, and zero for the rest
     T *C = conditional_memory.get(), *G = gain_memory.get(), *cov = s.column(smoothed, 2);
     T *projection = projection_memory.get(), *next = next_memory.get(), *now = now_memory.get();
+    s.zero(floors, 1);
     s.copy(s.column(filtered, 2), s.n() + 1, C);
     Form::variances(s, C, now);
     Form::variances(s, cov, next);
     for (int i = 0; i < s.n(); ++i) next[i] += s.column(Q, i)[i];
     const bool mild = transition_is_mild(s, Form::kFactored, rows, next, now);
-    backward_gain(s, rows, G, [&](int j, T* gain) {
-      const T* h = s.column(rows.h, j);
-      const T variance = Form::project(s, C, h, s.n(), projection) + rows.r[j];
+    const auto absorb_row = [&](int j, T* gain) {
+      const T variance = Form::project(s, C, s.column(rows.h, j), s.n(), projection) + rows.r[j];
       if constexpr (!Form::kFactored) {
         if (mild) return Form::absorb_mild(s, C, projection, variance, gain);
       }
       Mask<T> used = every_lane<T>();
-      if (!mild) used = variance > smoother_floor(s, Form::kFactored, rows, j, next, now);
+      if (!mild) {
+        const SmootherLimits<T> limits = smoother_limits(s, Form::kFactored, rows, j, next, now);
+        used = variance > limits.weak;
+        floors[j] = only_where((!used) & (variance > limits.floor), limits.floor);
+      }
       if (__builtin_expect(any(used), true)) {
-        Form::template absorb<true>(s, C, h, s.n(), projection, rows.r[j],
+        Form::template absorb<true>(s, C, s.column(rows.h, j), s.n(), projection, rows.r[j],
                                     kLanes<T> == 1 ? every_lane<T>() : used, gain);
       } else {
         s.zero(gain, 1);
+      }
+    };
+    backward_gain(s, rows, G, absorb_row, [&] {
+      for (int j = 0; !mild && j < s.n(); ++j) {
+        if (any(floors[j] > 0)) absorb_weak_row(n, rows, j, floors[j], C, G, work);
       }
     });
     if (kept_gain) s.copy(G, s.n(), kept_gain);

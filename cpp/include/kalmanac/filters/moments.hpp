@@ -138,6 +138,7 @@ class Learner {
 
   T* state = nullptr;
   int size = 0, in_force = 0;
+  bool fades = false;  // whether the noise that it adds is in proportion to the covariance
 
  protected:
   ~Learner() = default;

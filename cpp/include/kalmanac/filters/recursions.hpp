@@ -87,21 +87,28 @@ T correct(S s, T* __restrict mean, const Measurement<T>& measured, const Mask<T>
   return nis;
 }
 
+// Row j of the transition, absorbed with this gain, sees what the first `count` columns of the
+// smoother's gain have moved.
+template <class S, class T>
+void account_for_row(S s, const Rows<T>& rows, int j, const T* gain, int count, T* G) {
+  for (int k = 0; k < count; ++k) {
+    T* earlier = s.column(G, k);
+    const T seen = s.dot(s.column(rows.h, j), earlier);
+    s.packs(0, [&](int i) { s.store(earlier + i, s.load(earlier + i) - s.load(gain + i) * seen); });
+  }
+}
+
 // The smoother gain G, with E[x | next state] = mean + G (next state - its prediction).
-// absorb(j, gain) conditions the covariance on row j of the transition and writes its gain.
-template <class S, class T, class Absorb>
-void backward_gain(S s, const Rows<T>& rows, T* __restrict G, Absorb absorb) {
+// absorb(j, gain) conditions the covariance on row j of the transition and writes its gain. It may
+// put a row off, with a gain of zero; afterwards() then has the chance to take it.
+template <class S, class T, class Absorb, class Afterwards>
+void backward_gain(S s, const Rows<T>& rows, T* G, Absorb absorb, Afterwards afterwards) {
   const int n = s.n();
   for (int j = 0; j < n; ++j) {
-    T* gain = s.column(G, j);
-    absorb(j, gain);
-    for (int k = 0; k < j; ++k) {  // row j sees what the earlier rows have moved
-      T* earlier = s.column(G, k);
-      const T seen = s.dot(s.column(rows.h, j), earlier);
-      s.packs(0,
-              [&](int i) { s.store(earlier + i, s.load(earlier + i) - s.load(gain + i) * seen); });
-    }
+    absorb(j, s.column(G, j));
+    account_for_row(s, rows, j, s.column(G, j), j, G);
   }
+  afterwards();
   for (int k = 0; k < n - 1; ++k) {  // G <- G L^-1
     const auto entry = [&](int j) { return rows.inverse[j * n + k]; };
     s.packs(0, [&](int i) { s.store(s.column(G, k) + i, s.combine(G, i, k, n, entry)); });
@@ -113,23 +120,29 @@ Element<T> smoother_balance(bool factored) {
   return factored ? kEpsilon<T> : std::cbrt(square(kEpsilon<T>));
 }
 
-// The variance below which the smoother treats row j of the transition as already known.
-//
+// The variances below which the smoother puts a row of the transition off, or treats it as known.
+template <class T>
+struct SmootherLimits {
+  T weak, floor;
+};
+
 // Where Q is singular, a direction can be known to a small fraction rho of the variances around it.
 // Following it backwards multiplies rounding by 1 / rho and ignoring it errs by rho, so the two
-// are balanced. `next` holds the smoothed variances plus the diagonal of Q, `now` the filtered
-// ones.
+// are balanced. A weak row waits for the others, which would multiply its rounding once more.
+// `next` holds the smoothed variances plus the diagonal of Q, `now` the filtered ones.
 template <class S, class T>
-T smoother_floor(S s, bool factored, const Rows<T>& rows, int j, const T* next, const T* now) {
+SmootherLimits<T> smoother_limits(S s, bool factored, const Rows<T>& rows, int j, const T* next,
+                                  const T* now) {
   T spread = next[j];
   for (int i = 0; i < j; ++i) spread += square(rows.inverse[j * s.n() + i]) * next[i];
   typename S::Pack own{};
   s.packs(0, [&](int i) { own += square(s.load(s.column(rows.h, j) + i)) * s.load(now + i); });
-  return smoother_balance<T>(factored) * spread + resolution<T>(factored, 8) * s.total(own) +
-         kTiny<T>;
+  const T floor =
+      smoother_balance<T>(factored) * spread + resolution<T>(factored, 8) * s.total(own) + kTiny<T>;
+  return {max(floor, Element<T>(1e-4) * spread), floor};
 }
 
-// Whether Q is so far from singular that every r is above its smoother_floor and, for the Joseph
+// Whether Q is so far from singular that every r is above its floor and, for the Joseph
 // form, at least 1e-5 of its h'Ph.
 template <class S, class T>
 bool transition_is_mild(S s, bool factored, const Rows<T>& rows, const T* next, const T* now) {

@@ -23,13 +23,16 @@ class MemberGroup {
         position_(set.position),
         n_(set.model->states),
         states_(mixture.states),
+        start_size_(set.model->starts_diffuse() ? parts.start_size(n_) : 0),
         first_of_set_(first_of_set),
         learner_(parts.moments->learner),
         learned_size_(learner_ ? learner_->size : 0),
         own_(parts.memory.take(n_ + n_ * n_)),
         padded_(parts.memory.take(n_ * parts.kernels.stride + work_size(n_, parts.kernels.stride))),
         saved_(Belief<T>::take(parts.memory, n_, parts.kernels.stride)),
-        saved_learned_(parts.memory.take(learned_size_)) {}
+        saved_learned_(parts.memory.take(learned_size_)) {
+    if (start_size_ > 0) saved_.admit_diffuse(parts.memory);
+  }
 
   Assembly<S> parts;
   GaussianFilter<S>& filter;
@@ -57,7 +60,7 @@ class MemberGroup {
   }
 
   void take_state(bool with_cov) {
-    filter.moments(filter.belief, own_, with_cov ? own_ + n_ : nullptr);
+    filter.moments(own_, with_cov ? own_ + n_ : nullptr);
     if (n_ < states_) fill(mean, states_, T{});
     if (n_ < states_) fill(cov, states_ * states_, T{});
     for (int j = 0; j < n_; ++j) {
@@ -72,7 +75,7 @@ class MemberGroup {
   void take_measurement(const Sample<T>& at, const T* y, const Mask<T>& ruled_out) {
     const Observation<T>& observation = filter.observe(at, y);
     const int m = observation.size;
-    copy(observation.mean, m, mean);
+    filter.measurement_mean(observation, mean);
     filter.measurement_covariance(observation, cov);
     if (!observation.undefined) return;
     for (int j = 0; j < m; ++j) mean[j] = only_where(is_finite(mean[j]) | !ruled_out, mean[j]);
@@ -110,27 +113,39 @@ class MemberGroup {
   // Each member's belief, and then what it has learned.
   Index snapshot_size() const { return size * member_size(); }
 
-  void snapshot(double* out) const {
+  // Each member's start, if its model has a diffuse one.
+  Index starts_size() const { return Index{size} * start_size_; }
+
+  void snapshot(double* out, double* starts) const {
+    std::fill_n(starts, starts_size(), 0.0);
     for (int i = 0; i < size; ++i) {
-      parts.snapshot(filter.belief, i, out);
+      parts.snapshot(filter.belief, i, out, starts + Index{i} * start_size_);
       out += parts.snapshot_size(n_);
       for (int j = 0; j < learned_size_; ++j) *out++ = lane(learner_->state[j], i);
     }
   }
 
-  void resume(const double* snapshot) {
-    const double* at[kLanes<T>];
-    for (int i = 0; i < kLanes<T>; ++i) at[i] = snapshot + std::min(i, size - 1) * member_size();
-    parts.restore(at, filter.belief);
+  // Returns false if the numbers are not possible ones.
+  bool resume(const double* snapshot, const double* starts) {
+    const double *at[kLanes<T>], *its_start[kLanes<T>] = {};
+    for (int i = 0; i < kLanes<T>; ++i) {
+      const Index member = std::min(i, size - 1);
+      at[i] = snapshot + member * member_size();
+      if (start_size_ > 0) its_start[i] = starts + member * start_size_;
+    }
+    parts.restore(at, its_start, filter.belief);
     for (const double*& member : at) member += parts.snapshot_size(n_);
     if (learner_) parts.restore_learned(at);
+    bool sound = true;
+    filter.belief.each_start([&](int, const auto& start) { sound = sound && start.is_sound(); });
+    return sound;
   }
 
  private:
   Index member_size() const { return parts.snapshot_size(n_) + learned_size_; }
 
   const int* position_;
-  int n_, states_;
+  int n_, states_, start_size_;
   Index first_of_set_;
   Learner<T>* learner_;
   int learned_size_;

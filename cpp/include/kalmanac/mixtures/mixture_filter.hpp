@@ -102,15 +102,20 @@ class MixtureFilter final : public SoloFilter {
       group.write(&group.log_weight, 1, out.log_weights + row * members_);
   }
 
-  // The groups, and then every member's mean, covariance and log weight.
+  // The groups' diffuse starts, the groups, and then every member's mean, covariance and log
+  // weight.
   Index snapshot_size() const override {
-    Index size = members_ * (n_ + n_ * n_ + 1);
+    Index size = starts_size() + members_ * (n_ + n_ * n_ + 1);
     for (const Group& group : groups_) size += group.snapshot_size();
     return size;
   }
 
   void snapshot(double* out) override {
-    for (Group& group : groups_) group.snapshot(std::exchange(out, out + group.snapshot_size()));
+    double* starts = std::exchange(out, out + starts_size());
+    for (Group& group : groups_) {
+      group.snapshot(std::exchange(out, out + group.snapshot_size()),
+                     std::exchange(starts, starts + group.starts_size()));
+    }
     for (Group& group : groups_) {
       group.take_state(true);
       group.write(group.mean, n_, out);
@@ -121,8 +126,12 @@ class MixtureFilter final : public SoloFilter {
 
   void resume(const double* snapshot, double loglik) override {
     const double* log_weights = snapshot + snapshot_size() - members_;
+    const double* starts = std::exchange(snapshot, snapshot + starts_size());
     for (Group& group : groups_) {
-      group.resume(std::exchange(snapshot, snapshot + group.snapshot_size()));
+      if (!group.resume(std::exchange(snapshot, snapshot + group.snapshot_size()),
+                        std::exchange(starts, starts + group.starts_size()))) {
+        status_ = Status::update_overflow;
+      }
       group.log_weight = group.in_lanes(log_weights, kNever);
     }
     loglik_ = loglik;
@@ -146,6 +155,12 @@ class MixtureFilter final : public SoloFilter {
  private:
   static constexpr double kNever = -std::numeric_limits<double>::infinity();
   static constexpr double kNegligible = -36;  // the logarithm of rounding
+
+  Index starts_size() const {
+    Index size = 0;
+    for (const Group& group : groups_) size += group.starts_size();
+    return size;
+  }
 
   // A bank's member with no weight can never regain any, so it rests.
   void awaken() {

@@ -6,18 +6,23 @@
 
 namespace kalmanac {
 
-// Writes x0 and P0 into a zeroed belief. `P` is room for a matrix.
+// Writes x0 and P0 into a zeroed belief, and a diffuse start if it has room for one. `P` is room
+// for a matrix.
 template <class T>
 void load_prior(const ModelSpec& spec, const Kernels<T>& kernels, const Runs<T>& runs,
                 Belief<T>& prior, T* P, T* work) {
   const int n = spec.states;
   gather(spec.x0, runs, 0, n, 1, prior.mean(), 1, 0);
-  prior.diffuse = !spec.P0;
-  if (prior.diffuse) {
-    for (int i = 0; i < n; ++i) prior.diffuse_factor()[i * kernels.stride + i] = splat<T>(1);
-  } else {
+  if (spec.P0) {
     gather(spec.P0, runs, 0, n, n, P, 1, kernels.stride);
     kernels.assign(n, prior.cov(), P, work);
+  }
+  prior.diffuse = spec.starts_diffuse() && prior.starts;
+  if (!prior.diffuse) return;
+  fill(prior.starts, prior.starts_size(), Element<T>(0));
+  for (int i = 0; i < kLanes<T>; ++i) {
+    for (int k = 0; k < (spec.P0 ? spec.diffuse_states.count : n); ++k)
+      prior.start(i).add(spec.P0 ? spec.diffuse_states.index[k] : k);
   }
 }
 

@@ -113,7 +113,7 @@ struct ModelSpec {
   int states = 0;
   int measurements = 0;
   int inputs = 0;
-  Source F, B, Q, H, D, R, x0, P0;  // no P0 means a diffuse start
+  Source F, B, Q, H, D, R, x0, P0;  // with no P0, every state starts diffuse
   DifferentiableFunction f, h;
   Function Q_function, R_function;
   int parameters = 0;
@@ -140,7 +140,10 @@ struct ModelSpec {
   double max_step = std::numeric_limits<double>::infinity();  // of the integrator
   Function switches = {};  // of the rates' dependence on time; see BreakPoints
   int switch_count = 0;
-  bool autonomous = false;  // whether it is known that no function reads t
+  bool autonomous = false;        // whether it is known that no function reads t
+  IndexList diffuse_states = {};  // those that start diffuse although there is a P0
+
+  constexpr bool starts_diffuse() const { return !P0 || diffuse_states.count > 0; }
 };
 
 }  // namespace kalmanac

@@ -57,6 +57,7 @@ class AdaptiveMoments final : public Moments<T>, Learner<T> {
     this->in_force = static_cast<int>(layout_.R);
     this->state = memory.take(this->size);
     this->learner = this;
+    this->fades = filter.process_rule.kind == RuleKind::fading;
     this->constrained = own_->constrained;
     this->iterations = own_->iterations;
     rule_ = make_rule<T>({filter.process_rule, model, kernels, *own_, memory, this->state,
@@ -122,10 +123,7 @@ class AdaptiveMoments final : public Moments<T>, Learner<T> {
  private:
   void learn(const Evidence<T>& update, Health<T>& health) override {
     Evidence<T> evidence = update;
-    const Belief<T>& prior = update.prior;
-    for (int i = 0; prior.diffuse && i < n_ * prior.stride; ++i) {
-      evidence.lanes = evidence.lanes & (prior.diffuse_factor()[i] == 0);
-    }
+    if (update.prior.diffuse) evidence.lanes = evidence.lanes & !update.prior.diffuse_lanes();
     match_R(evidence);
     evidence.lanes = evidence.lanes & (elapsed() > 0);
     if (any(evidence.lanes))

@@ -96,7 +96,6 @@ class GaussianContender final : public Contender<T>, Guide<T> {
 
   void single_step(Index step, int k, const T* y) {
     Channel<T>& channel = parts_.channel;
-    const Belief<T>& belief = filter_.belief;
     if (step > 0) filter_.predict([&]() -> auto& { return timeline_.leaving(step - 1, y); });
     filter_.update(y, [&]() -> auto& { return timeline_.at(step); }, channel);
     T freedom{};
@@ -104,10 +103,10 @@ class GaussianContender final : public Contender<T>, Guide<T> {
       const Entry<T>& entry = channel.entries[j];
       freedom += only_where(!is_nan(entry.innovation + entry.residual), splat<T>(1));
     }
-    copy(belief.data, track_.head_size, track_.head(k));
-    if (belief.diffuse) filter_.deviations(belief, track_.head(k) + belief.stride);
+    const bool flat = filter_.summarise(track_.head(k));
+    if (flat) filter_.deviations(track_.head(k) + parts_.kernels.stride);
     track_.nis[k] = channel.nis;
-    track_.step[k] = {freedom, filter_.health.live(), belief.diffuse};
+    track_.step[k] = {freedom, filter_.health.live(), flat};
   }
 
   const ModelSpec& model_;
