@@ -11,6 +11,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.dates import MonthLocator
 from scipy.linalg import block_diag
 
 import kalmanac as km
@@ -52,14 +53,17 @@ def plot(y, est, ahead):
     for name, part in (("weekly", WEEK), ("yearly", YEAR)):
         effect = est.mean[:365, part][:, ::2].sum(axis=1)
         middle.plot(days[:365], 100 * np.expm1(effect), label=name, lw=0.6 if part is WEEK else 2)
-    middle.set(title="The smoothed seasons in the first year", ylabel="% of the trend")
-    middle.legend(loc="center left")
+    middle.set(
+        title="The smoothed seasons in the first year", ylabel="% of the trend", ylim=(-32, 28)
+    )
+    middle.legend(loc="upper right", ncols=2)
 
     shown = slice(-120, None)
     mean, width = ahead.y_mean[shown, 0], 1.96 * ahead.y_std[shown, 0]
     bottom.fill_between(future[shown], np.exp(mean - width), np.exp(mean + width), alpha=0.3)
     bottom.plot(future[shown], np.exp(y[future[shown]]), "k.", markersize=4)
     bottom.set(title="The end of a year's forecast, and the births", ylabel="births a day")
+    bottom.xaxis.set_major_locator(MonthLocator())
     figure.savefig("births.png", dpi=80)
 
 

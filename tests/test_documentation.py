@@ -116,6 +116,13 @@ def test_daily_temperature_measured(run_example, data_folder):
     assert bilinear < 1.01 * fitted < 0.9 * min(plain, yesterday)
 
 
+def test_births_simulated(run_example, tmp_path):
+    forecast, year_before, inside = numbers(r": (\S+) %", run_example("births.py"))
+    assert forecast < 0.85 * year_before
+    assert 90 < inside < 99
+    assert (tmp_path / "births.png").exists()
+
+
 def test_lorenz_study(run_example):
     """Against a table of 500 runs from an independent program, whose errors are twice these."""
     rows = re.findall(

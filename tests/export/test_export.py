@@ -11,10 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import kalmanac as km
 from kalmanac.export._source import identifiers
 from kalmanac.tracing._graph import ARITY
+from support.hard_starts import harmonics
 
 FLAGS = ["-Wall", "-Wextra", "-Werror", "-Wdouble-promotion", "-fno-exceptions", "-fno-rtti"]
 HOSTILE = ["int", "*/ abort(); /*", "a b", "a-b", "θ₁", "\n#error\\", "NAN", "", "__LINE__"]
@@ -69,6 +71,11 @@ def pendulum(kind=km.ContinuousModel, **changes):
     )
 
 
+def trend_season_and_anomaly():
+    F = block_diag([[1, 1], [0, 1]], *harmonics(16, 1), 0.5)
+    return km.LinearModel(F, [1, 0, 1, 0, 1], 0.01, 1, P0=["diffuse"] * 4 + ["stationary"])
+
+
 def pulsed(x, t):
     return [x[1], 200 * (abs(t % 0.25 - 0.07) < 1 / 256) - x[0]]
 
@@ -108,6 +115,7 @@ CASES = {
     "linear_continuous": lambda form: km.KalmanFilter(
         tracker(dt=None, B=[0, 1], D=0.5, P0="diffuse"), form=form, gate=0.9
     ),
+    "mixed_start": lambda form: km.KalmanFilter(trend_season_and_anomaly(), form=form),
     "extended": lambda form: km.ExtendedKalmanFilter(
         pendulum(km.Model, angles=[0], bounds={1: (-1, 9)}), form=form, iterations=2
     ),

@@ -36,6 +36,34 @@ def test_noiseless_system_is_known_after_n_measurements(seed, form):
         close(kf.smooth(y).mean, x, 1e-8)
 
 
+@pytest.mark.parametrize("start", [1, "diffuse"])
+@pytest.mark.parametrize("seed", range(10, 30))
+def test_exact_measurements_of_a_known_state_add_nothing(seed, start, form):
+    rng = np.random.default_rng(seed)
+    F = rng.integers(-8, 9, (9, 9)) / 8
+    F /= 2 ** np.round(np.log2(np.abs(np.linalg.eigvals(F)).max()))
+    model = km.LinearModel(F=F, H=rng.integers(1, 4, 9), Q=0, R=0, P0=1)
+    y, kf = model.simulate(19, runs=5, seed=0).y, km.KalmanFilter(model.replace(P0=start), form)
+    # The first nine readings are O x, for the observability matrix O.
+    O = np.vstack([model.H @ np.linalg.matrix_power(F, k) for k in range(9)])  # noqa: E741
+    squares = (np.linalg.solve(O, y[:, :9]) ** 2).sum(axis=(1, 2)) * (start == 1)
+    expected = -(9 * np.log(2 * np.pi) + squares) / 2 - np.linalg.slogdet(O)[1]
+    close(kf.filter(y).loglik, expected, 1e-6)
+    close(kf.filter(y[0]).loglik, expected[0], 1e-6)
+
+
+def test_smoother_with_two_modes_that_become_known_together():
+    """No noise reaches the modes 0.2 and 0.4, and only the second is a state of its own."""
+    F = [[2.7, -6.8, 3.4, 1.1], [1.7, -5, 2.6, 1.3], [1.7, -5.2, 2.8, 1.5], [0, 0, 0, 0.4]]
+    model = km.LinearModel(F, [0, 0, 1, -5], 0.1, 1.5, G=[2, -1, -1, 0], P0=[100, 100, 100, 4])
+    y = 10 + np.random.default_rng(0).standard_normal((40, 1))
+    mean, cov, _ = Joint(model, 40).smoothed(y)
+    for form in ("ud", "sqrt"):
+        smooth = km.KalmanFilter(model, form).smooth(y)
+        close(smooth.mean, mean, 1e-4)
+        close(smooth.cov, cov, 1e-4)
+
+
 def test_exact_track_through_zero(form):
     model = km.LinearModel(F=[[1, 0.1], [0, 1]], H=[1, 0], Q=0, R=0, x0=[0.3, 0.7], P0=[2, 3])
     kf = km.KalmanFilter(model, form=form)

@@ -1,6 +1,6 @@
-"""The reference for diffuse starts: the joint Gaussian of a whole log, in 500 decimal digits.
+"""The reference for diffuse starts: the joint Gaussian of a whole log, in 260 decimal digits.
 
-A diffuse state has the prior variance 1e200, and nothing else is done about it. The measurements'
+A diffuse state has the prior variance 1e120, and nothing else is done about it. The measurements'
 covariance is factored once, and every filtered and smoothed moment is read from that factor.
 """
 
@@ -11,7 +11,7 @@ from decimal import Decimal
 
 import numpy as np
 
-KAPPA, INFINITE, ZERO = Decimal("1e200"), Decimal("1e100"), Decimal("1e-150")
+KAPPA, INFINITE, ZERO = Decimal("1e120"), Decimal("1e65"), Decimal("1e-90")
 
 
 def exact(values):
@@ -21,7 +21,7 @@ def exact(values):
 
 def rounded(values):
     infinite = np.abs(values) > INFINITE
-    return np.where(infinite, np.sign(values).astype(float) * 1e308 * 10, values).astype(float)
+    return np.where(infinite, np.copysign(np.inf, values.astype(float)), values).astype(float)
 
 
 @dataclass
@@ -36,7 +36,7 @@ class Answer:
 
 def solve(F, H, Q, R, P0, y):
     """H may have an axis of steps. P0 is a matrix, with infinities for the diffuse states."""
-    with decimal.localcontext(prec=500), np.errstate(all="ignore"):
+    with decimal.localcontext(prec=260), np.errstate(all="ignore"):
         prior = np.where(np.isinf(P0), KAPPA, exact(np.where(np.isinf(P0), 0, P0)))
         H = np.broadcast_to(exact(H), (len(y), *np.shape(H)[-2:]))
         return _solve(exact(F), H, exact(Q), exact(R), prior, np.asarray(y))

@@ -159,7 +159,7 @@ class Setup:
         return {name: value for name, value in vars(self).items() if name != "spec"}
 
     def as_start(self, start: Any) -> State | None:
-        state = getattr(start, "final", start)
+        state: State | None = getattr(start, "final", start)
         if state is not None and not isinstance(state, State):
             raise TypeError(f"start is a {type(start).__name__}; expected an Estimate or its final")
         if state is not None and state.mean.shape[-1] != self.model.n_states:

@@ -82,7 +82,7 @@ def _as_entry(name: str, entry: Any) -> str | float:
 
 def _require_stable(F: Coefficient, chosen: NDArray[np.int_], continuous: bool) -> None:
     """The chosen states must settle by themselves, and so must all the states that drive them."""
-    links = F.values[:, 0].any(axis=0)
+    links = np.asarray(F.values[:, 0].any(axis=0))
     involved = np.isin(np.arange(len(links)), chosen)
     groups = [(chosen, "they have")]
     while (links[involved].any(axis=0) & ~involved).any():
@@ -108,9 +108,10 @@ def _require_stable(F: Coefficient, chosen: NDArray[np.int_], continuous: bool) 
 def _stationary_covariance(F: Floats, Q: Floats, continuous: bool) -> Floats:
     """Solves P = F P F' + Q, or F P + P F' + Q = 0, for a stack of matrices.
 
-    Smith's method sums the series Q + F Q F' + ..., doubling the number of terms at each step. Unlike
-    SciPy's solvers it serves every run at once, does not depend on the units of the states, and
-    adds only positive semidefinite terms. Cayley's transform takes the second equation to the first.
+    Smith's method sums the series Q + F Q F' + ..., doubling the number of terms at each step.
+    Unlike SciPy's solvers it serves every run at once, does not depend on the units of the states,
+    and adds only positive semidefinite terms. Cayley's transform takes the second equation to the
+    first.
     """
     if continuous:
         sizes = np.abs(np.linalg.eigvals(F))
