@@ -9,10 +9,12 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import kalmanac as km
+from kalmanac.studies._checkpoint import read_checkpoint
 from support.problems import unit_functions, unit_model
 
 
@@ -198,6 +200,38 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
     path = shutil.copy(Path(__file__).parents[1] / "storage/format_1/checkpoint.npz", tmp_path)
     resumed, fresh = (lorenz_study(runs=100, checkpoint=file) for file in (path, None))
     np.testing.assert_allclose(resumed.to_frame(), fresh.to_frame(), rtol=1e-6, atol=1e-9)
+
+
+def test_the_penicillin_plant_keeps_the_digests_of_format_1(tmp_path):
+    """These are from a checkpoint in which the plant's inputs have no names."""
+    plant, u = km.plants.penicillin(), km.plants.penicillin_inputs(steps=5)
+    km.monte_carlo(plant, km.ExtendedKalmanFilter(plant), 5, 8, u=u, checkpoint=tmp_path / "c")
+    digests = read_checkpoint(tmp_path / "c")[0]["study"]
+    assert digests["truth"] == "c14de24d2438158efff08f7bc06373c9ae6d5116a32187420a25e9df49e30706"
+    assert digests["filters"] == "5d189523946005b351ecabe567964024b0dc3158b91e7725d0479ab87c28c35f"
+
+
+DRIVEN = {
+    "linear": lambda: unit_model(B=[[1, 2]]),
+    "bilinear": lambda: km.Model.bilinear(F=1, H=1, Q=1, R=1, P0=1, B=[[1, 2]]),
+    "function": lambda: unit_functions(f=lambda x, u: x + u[0] + 2 * u[1], inputs=2),
+}
+
+
+@pytest.mark.parametrize("make", DRIVEN.values(), ids=DRIVEN)
+def test_names_of_inputs_count_only_if_they_choose_other_columns(make, tmp_path):
+    def study(truth, model):
+        u = pd.DataFrame({"a": [1.0, 2, 3], "b": [0.0, 5, 1]})
+        kf = km.ExtendedKalmanFilter(model)
+        return km.monte_carlo(truth, kf, 3, 9, u=u, checkpoint=tmp_path / "c")
+
+    plain = make()
+    named, swapped = plain.replace(inputs=["a", "b"]), plain.replace(inputs=["b", "a"])
+    assert study(plain, plain).seed == study(named, named).seed
+    with pytest.raises(ValueError, match="differs in u;"):
+        study(swapped, swapped)
+    with pytest.raises(ValueError, match="differs in the filters' u;"):
+        study(named, swapped)
 
 
 @pytest.mark.parametrize("pooled", [False, True])

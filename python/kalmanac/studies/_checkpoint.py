@@ -10,6 +10,7 @@ from ..core._atomic import require_replaceable
 from ..core._options import as_path
 from ..filters._base import Filter
 from ..models._base import StateSpaceModel
+from ..models._bilinear import BilinearModel
 from ..models._coefficients import PerRun
 from ..models._nonlinear import Model
 from ..models._signature import GraphFunction
@@ -45,6 +46,9 @@ def _described(model: StateSpaceModel) -> dict[str, Any]:
         name: None if callable(value) and not isinstance(value, GraphFunction) else value
         for name, value in model._arguments().items()
     }
+    if model.inputs:  # naming them changes no study, so they count as they do without names
+        counted = isinstance(model, Model) and not isinstance(model, BilinearModel)
+        described["inputs"] = len(model.inputs) if counted else None
     for name, function in model._functions.items() if isinstance(model, Model) else ():
         graph = function._graph
         if graph is None:
@@ -93,6 +97,10 @@ def _identity(plan: Plan) -> dict[str, str]:
         "instruction set": plan.instruction_set,
     }
     parts |= {} if plan.hurst is None else {"hurst": plan.hurst}
+    # Names can give a filter other columns of a table than the truth takes.
+    own = {name: e.log.u for name, e in entrants if e.setup.model._inputs and plan.truth._inputs}
+    own = {name: u for name, u in own.items() if _digest(u) != _digest(plan.log.u)}
+    parts |= {"the filters' u": own} if own else {}
     return {name: _digest(value) for name, value in parts.items()}
 
 
