@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.linalg import solve_continuous_lyapunov
 
 import kalmanac as km
 from kalmanac import noise
@@ -202,6 +203,59 @@ def test_valappil_georgakis(kind, integrator):
     for samples, added, tolerance in ((None, (0.9 / np.e) ** 2, 1e-4), (3000, lognormal, 0.1)):
         kf = kind(model, process_noise=noise.ValappilGeorgakis({"k": 0.3}, samples))
         assert kf.filter([np.nan] * 2).cov[1, 0, 0] - plain == pytest.approx(added, tolerance)
+
+
+def damped(**changes):
+    arguments = {"F": -1, "H": 1, "Q": 1, "R": 1, "P0": 0.5, "dt": 1} | changes
+    return km.LinearModel.continuous(**arguments)
+
+
+@pytest.mark.parametrize("rule", [*FORMULAS, noise.MonteCarlo(20)], ids=repr)
+@pytest.mark.parametrize("Q", [[1, 2, 3], [0, 2, 0]], ids=["own noise", "inherited noise"])
+def test_a_continuous_model_keeps_its_noise_until_a_rule_has_learned(rule, Q, isa):
+    F = np.array([[-1, 1, 0], [0, -2, 0], [0, 1, -0.5]])
+    P0 = solve_continuous_lyapunov(F, -np.diag(Q))
+    kf = km.KalmanFilter(damped(F=F, H=[[1, 0, 1]], Q=Q, P0=P0), process_noise=rule)
+    close(kf.filter(np.full((3, 4, 1), np.nan)).cov, np.broadcast_to(P0, (3, 4, 3, 3)))
+
+
+def test_a_noise_function_stands_until_a_rule_has_learned_even_a_zero():
+    model = km.ContinuousModel(lambda x: -x, lambda x: x, lambda x: 1 + 0 * x, 1, P0=0.5, dt=1)
+    kf = km.ExtendedKalmanFilter(model, process_noise=noise.Scheffer("7.43"))
+    y = [np.nan, np.nan, 0, np.nan]
+    close(kf.filter(y).cov[:, 0, 0], [0.5, 0.5, 1 / 3, np.exp(-2) / 3], 1e-7)
+    close(kf.smooth(y).cov[1], [[0.5 - (0.5 / np.e) ** 2 / 1.5]], 1e-7)
+
+
+def test_myers_tapley_on_a_continuous_model_against_the_formula(isa, tmp_path):
+    """The first window must take out the noise that was really added, which is not Q dt."""
+    dt, window = 0.7, 5
+    model, F = damped(dt=dt), np.exp(-dt)
+    y = model.simulate(14, seed=2).y[:, 0].copy()
+    y[[0, 3]] = np.nan
+    x, P, Q, added, elapsed = 0, 0.5, (1 - F**2) / 2, 0, 0
+    rows, variances, noises = [], [P], [Q]
+    for value in y[1:]:
+        x, P, added, elapsed = F * x, F * P * F + Q, added + Q, elapsed + dt
+        if not np.isnan(value):
+            d, after = P / (P + 1) * (value - x), P / (P + 1)
+            rows.append([d / np.sqrt(elapsed), (P - added - after) / elapsed])
+            x, P, added, elapsed = x + d, after, 0, 0
+        if len(rows) >= window:
+            moves, explained = np.transpose(rows[-window:])
+            Q = abs(moves.var(ddof=1) - explained.mean()) * dt
+        variances.append(P)
+        noises.append(Q)
+    kf = km.KalmanFilter(model, lag=13, process_noise=noise.MyersTapley(window))
+    close(kf.filter(y).cov[:, 0, 0], variances)
+    close(kf.filter(np.array([y, y[::-1]])[..., None]).cov[0, :, 0, 0], variances)
+    smoothed = Joint(unit_model(F=F, P0=0.5, Q=np.reshape(noises, (-1, 1, 1))), 14)
+    cov = smoothed.smoothed(y[:, None])[1]
+    close(kf.smooth(y).cov, cov)
+    streamed(kf, y[:4])
+    km.save(kf, tmp_path / "kf.npz")
+    streamed(kf := km.load(tmp_path / "kf.npz"), y[4:])
+    close(kf.window.cov, cov)
 
 
 def test_fading_memory_against_filterpy():

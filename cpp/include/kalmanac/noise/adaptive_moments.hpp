@@ -35,7 +35,8 @@ std::unique_ptr<Rule<T>> make_rule(const RuleContext<T>& context) {
 }
 
 // An estimated Q is for one step, or for a unit of time if the model is continuous. It starts at
-// the model's, and only the first update after a prediction teaches it.
+// the model's, and only the first update after a prediction teaches it. A continuous model keeps
+// its own integrated noise until then, and gets Q dt afterwards.
 template <class T>
 class AdaptiveMoments final : public Moments<T>, Learner<T> {
  public:
@@ -51,6 +52,7 @@ class AdaptiveMoments final : public Moments<T>, Learner<T> {
         Q_(memory.take(n_ * kernels.stride)),
         noise_(memory.take((n_ + 1) * kernels.stride)),
         R_(memory.take(m_ * m_)),
+        first_Q_(memory.take(static_cast<int>(layout_.R))),
         kept_(memory.take(std::max(n_, m_))),
         work_(memory.take(work_size(n_, kernels.stride))) {
     this->size = static_cast<int>(layout_.size);
@@ -73,6 +75,7 @@ class AdaptiveMoments final : public Moments<T>, Learner<T> {
     for (int i = 0; i < k * k && !rule_->adds(); ++i) {
       this->state[i] = Q_[states[i / k] * n_ + states[i % k]];
     }
+    if (estimates_density()) mark_untaught();
     const auto [entries, count] = filter_.measurement_rule.chosen;
     if (model_.R) gather(model_.R, runs, 0, m_, m_, R_, 1, m_);
     for (int j = 0; model_.R && j < count; ++j) learned_R()[j] = R_[entries[j] * (m_ + 1)];
@@ -87,13 +90,15 @@ class AdaptiveMoments final : public Moments<T>, Learner<T> {
 
     const int stride = kernels_.stride;
     const auto [states, k] = filter_.process_rule.chosen;
-    const T length = model_.continuous && !rule_->adds() ? from.dt : splat<T>(1);
+    const T length = estimates_density() ? from.dt : splat<T>(1);
+    const Mask<T> own = estimates_density() ? untaught() : Mask<T>{};
+    if (any(own)) rule_->keep_own_noise(own, elapsed() == 0, step_, length);
     elapsed() += length;
     fill(kept_, n_, splat<T>(1));
-    for (int i = 0; i < k && !rule_->adds(); ++i) kept_[states[i]] = T{};
+    for (int i = 0; i < k && !rule_->adds(); ++i) kept_[states[i]] = only_where(own, splat<T>(1));
     strip(n_, stride, step_.Q, step_.plant_noise, Q_);
     for (int i = 0; i < k * k; ++i)
-      Q_[states[i / k] * stride + states[i % k]] += this->state[i] * length;
+      Q_[states[i / k] * stride + states[i % k]] += only_where(!own, this->state[i] * length);
     kernels_.assign(n_, noise_, Q_, work_);
     step_.Q = Q_;
     step_.noise = noise_;
@@ -150,6 +155,27 @@ class AdaptiveMoments final : public Moments<T>, Learner<T> {
     }
   }
 
+  bool estimates_density() const { return model_.continuous && rule_ && !rule_->adds(); }
+
+  // A smoother and a saved stream keep only Q for each step, so Q itself must show that nothing has
+  // been learned: it still has its first value. A rule can learn a Q of zero, so a first value of
+  // zero is marked by the sign of its first entry, which any learning clears.
+  void mark_untaught() {
+    Mask<T> zero = every_lane<T>();
+    for (int i = 0; i < this->in_force; ++i) zero = zero & (this->state[i] == 0);
+    this->state[0] = select(zero, from_lanes<T>([](int) { return -0.0; }), this->state[0]);
+    copy(this->state, this->in_force, first_Q_);
+  }
+
+  Mask<T> untaught() const {
+    const auto sign = [](const T& value) {
+      return from_lanes<T>([&](int i) { return std::copysign(1.0, lane(value, i)); });
+    };
+    Mask<T> same = sign(this->state[0]) == sign(first_Q_[0]);
+    for (int i = 0; i < this->in_force; ++i) same = same & (this->state[i] == first_Q_[i]);
+    return same;
+  }
+
   // Copies `whole` without the model's own noise in the rows and columns that are not `kept_`.
   void strip(int size, int stride, const T* whole, const T* own, T* out) const {
     for (int j = 0; j < size; ++j) {
@@ -171,7 +197,7 @@ class AdaptiveMoments final : public Moments<T>, Learner<T> {
   const Kernels<T>& kernels_;
   int n_, m_;
   LearnedLayout layout_;
-  T *Q_, *noise_, *R_, *kept_, *work_;
+  T *Q_, *noise_, *R_, *first_Q_, *kept_, *work_;
   std::unique_ptr<Rule<T>> rule_;
   Transition<T> step_;
   Observation<T> observation_;

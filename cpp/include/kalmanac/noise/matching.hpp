@@ -117,6 +117,9 @@ class MatchingWindow {
 
   Mask<T> full() const { return explained_[length_] >= length_; }
 
+  // Until the window is full its oldest place is free, and holds a number until the next push.
+  T& spare() { return explained_[length_ - 1]; }
+
   void push(const Mask<T>& lanes, const T& value, const T& explained) {
     for (int i = length_ - 1; i >= 0; --i) {
       values_[i] = select(lanes, i ? values_[i - 1] : value, values_[i]);
@@ -148,6 +151,18 @@ class MyersTapleyRule final : public Rule<T> {
  public:
   using Rule<T>::Rule;
 
+  // F P F' is the prior less the noise that was added, so this sums that noise's excess over Q dt.
+  void keep_own_noise(const Mask<T>& lanes, const Mask<T>& first, const Transition<T>& step,
+                      const T& dt) override {
+    for (int i = 0; i < this->k_; ++i) {
+      MatchingWindow<T> window(this->spec_, this->memory_, i);
+      const T excess = step.Q[this->chosen_[i] * (this->kernels_.stride + 1)] -
+                       this->Q_[i * (this->k_ + 1)] * dt;
+      T& sum = window.spare();
+      sum = select(lanes & !window.full(), only_where(!first, sum) + excess, sum);
+    }
+  }
+
   void learn(const Evidence<T>& evidence, const T& elapsed, Health<T>&) override {
     const int k = this->k_;
     T *before = this->root_, *after = before + this->kernels_.stride;
@@ -158,8 +173,9 @@ class MyersTapleyRule final : public Rule<T> {
     for (int i = 0; i < k; ++i) {
       const int state = this->chosen_[i];
       MatchingWindow<T> window(this->spec_, this->memory_, i);
+      const T excess = only_where(!window.full(), window.spare());
       window.push(evidence.lanes, this->vector_[i] / sqrt(elapsed),
-                  (before[state] - after[state]) / elapsed - this->Q_[i * k + i]);
+                  (before[state] - after[state] - excess) / elapsed - this->Q_[i * k + i]);
       this->estimate_[i * k + i] = window.unexplained();
       full = window.full();
     }

@@ -42,6 +42,10 @@ class Rule {
   // Called before the model's transition, so it may ask the model for others.
   virtual void depart(const Belief<T>&, const Sample<T>&, Health<T>&) {}
   virtual void arrive(const Belief<T>&, const Transition<T>&) {}
+  // In these lanes of a continuous model, the step kept the model's noise in place of Q dt. It is
+  // `first` where it is the first since an update.
+  virtual void keep_own_noise(const Mask<T>& /* lanes */, const Mask<T>& /* first */,
+                              const Transition<T>&, const T& /* dt */) {}
   // `elapsed` is the time, or the number of steps, since the last update. It is positive.
   virtual void learn(const Evidence<T>&, const T& /* elapsed */, Health<T>&) {}
 
