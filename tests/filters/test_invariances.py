@@ -276,12 +276,6 @@ def for_each_case(wanted=lambda case: True, faults=()):
     return pytest.mark.parametrize("case", marked)
 
 
-COARSE_STEPS = (
-    lambda case: case.name == "doubtful constant" and is_continuous(case.plant),
-    "the integrator's tolerance grows with the distance from the origin",
-)
-
-
 class Answer(NamedTuple):
     mean: np.ndarray
     cov: np.ndarray
@@ -347,7 +341,7 @@ def rounding_about(c, expected):
     return 300 * np.finfo(float).eps * np.abs(c.origin).max() / least
 
 
-@for_each_case(faults=[COARSE_STEPS])
+@for_each_case()
 def test_a_shifted_origin(case):
     expected = answer_in(PLAIN, case)
     assert_same(
@@ -355,7 +349,7 @@ def test_a_shifted_origin(case):
     )
 
 
-@for_each_case(lambda case: case.start == "proper", [COARSE_STEPS])
+@for_each_case(lambda case: case.start == "proper")
 def test_a_distant_origin(case):
     """Rounding errors this large can change which particles are resampled."""
     expected = answer_in(PLAIN, case)

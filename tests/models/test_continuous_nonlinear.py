@@ -165,3 +165,54 @@ def test_simulation_has_the_moments_of_geometric_brownian_motion():
     assert end.mean() == pytest.approx(np.exp(0.2), rel=0.005)
     assert end.var() == pytest.approx(np.exp(0.4) * np.expm1(0.09), rel=0.04)
     assert end.min() > 0
+
+
+def known_swing(origin, start, integrator, calls=None):
+    """A pendulum with no variance, whose angle is measured from `origin` and whose rate is not."""
+
+    def f(x):
+        if calls is not None:
+            calls.append(None)
+        return np.array([x[1], -np.sin(x[0] - origin)])
+
+    model = km.ContinuousModel(
+        f,
+        lambda x: x[:1],
+        **{"Q": 0, "R": 1, "P0": 0, "x0": [origin + start, 0], "dt": 2},
+        f_jacobian=lambda x: np.array([[0, 1], [-np.cos(x[0] - origin), 0]]),
+        integrator=integrator,
+        compile=calls is None,
+    )
+    return km.ExtendedKalmanFilter(model).filter([np.nan] * 4).mean - [origin, 0]
+
+
+@pytest.mark.parametrize(("integrator", "rtol"), [("adaptive", 1e-8), ("stiff", 1e-6)])
+@pytest.mark.parametrize("origin", [0, 1e3, 7e6, -1e10])
+def test_the_accuracy_of_the_mean_does_not_depend_on_the_origin(origin, integrator, rtol, isa):
+    """Each of about a hundred steps also rounds the angle, by up to half a spacing."""
+    expected = solve_ivp(
+        lambda t, x: [x[1], -np.sin(x[0])],
+        *([0, 6], [2, 0], "DOP853", [0, 2, 4, 6]),
+        rtol=1e-13,
+        atol=1e-13,
+    ).y.T
+    allowed = 10 * rtol + 50 * np.spacing(abs(origin))
+    np.testing.assert_allclose(known_swing(origin, 2, integrator), expected, rtol=0, atol=allowed)
+
+
+@pytest.mark.parametrize("integrator", ["adaptive", "stiff"])
+@pytest.mark.parametrize("start", [2, 1e-3, 1e-5])
+def test_a_distant_origin_takes_no_more_steps(start, integrator):
+    """The rate is near zero, but inherits the rounding of the angle."""
+    near, far = [], []
+    known_swing(0, start, integrator, near)
+    known_swing(1e10, start, integrator, far)
+    assert len(far) <= 1.2 * len(near)
+
+
+@pytest.mark.parametrize("creep", [0, 1e-12])
+def test_a_jump_moves_a_state_that_has_hardly_moved(creep):
+    model = km.ContinuousModel(
+        lambda x: [1, creep + 1000 * (x[0] > 0.7)], lambda x: x[:1], 0, 1, x0=[0, 1], P0=0, dt=1
+    )
+    close(km.ExtendedKalmanFilter(model).filter([np.nan] * 2).mean[1], [1, 301], 1e-8)

@@ -130,6 +130,37 @@ def test_a_narrow_smooth_pulse(integrator):
 
 
 @adaptive_integrators
+@pytest.mark.parametrize("width", [1e-4, 1e-3, 0.05])
+@pytest.mark.parametrize("origin", [0, 1e6, 1.7e9, -1.7e9])
+def test_a_smooth_pulse_on_a_known_state_at_a_late_time(origin, width, integrator):
+    """Rounding moves each time by half a spacing, and the pulse rises and falls by its height."""
+
+    def bump(t):
+        return np.exp(-(((t - origin - 2.45) / width) ** 2)) / (width * np.sqrt(np.pi))
+
+    t, allowed = origin + np.arange(5.0), 1e-5 + np.spacing(abs(origin)) / width
+    model = driven(bump, P0=0, integrator=integrator)
+    close(integral(model, t), 1, allowed)
+    chain = km.ContinuousModel(
+        lambda x, t: [x[1], bump(t)], lambda x: x[:1], 0, 1, P0=[0, 0], integrator=integrator
+    )
+    close(integral(chain, t), 4 - 2.45, allowed)
+    burst = km.ExtendedKalmanFilter(driven(lambda t: 0, Q=bump, P0=0, integrator=integrator))
+    close(burst.filter([np.nan] * 5, t=t).cov[-1], [[1]], allowed)
+
+
+@adaptive_integrators
+def test_a_late_time_costs_a_fast_plant_no_accuracy(integrator):
+    """The forcing is constant between its break points, so the rounding of t is no excuse."""
+    model = km.ContinuousModel(
+        lambda x, t: [50 * x[1], 50 * ((t > 1.7e9) - x[0])],
+        lambda x: x[:1],
+        **{"Q": 0, "R": 1, "P0": [0, 0], "integrator": integrator},
+    )
+    close(integral(model, 1.7e9 + np.arange(1.0, 3)), 1 - np.cos(50), 2e-5)
+
+
+@adaptive_integrators
 def test_a_state_that_is_exactly_zero_until_a_forcing_wakes_it(integrator):
     """Rounding makes the tails of this pulse a staircase, whose first stair no threshold marks."""
     model = driven(lambda t: np.tanh(1e3 * (t - 2.4)) - np.tanh(1e3 * (t - 2.45)), P0=0)
@@ -181,5 +212,5 @@ def test_max_step_is_an_interval():
 @every_integrator
 def test_too_many_steps_are_an_error(integrator):
     for model in (driven(pulse, max_step=1e-9), driven(lambda t: np.floor(1e9 * t))):
-        with pytest.raises(km.NumericalError, match="integration of f failed"):
+        with pytest.raises(km.NumericalError, match=r"f failed.*max_step.*break points.*100,000"):
             integral(model.replace(integrator=integrator))

@@ -71,7 +71,8 @@ _NUMERICAL = {
     ),
     Status.INTEGRATION_FAILED: (
         "the integration of f failed {leaving}: its solution runs away, or it needs "
-        'integrator="stiff" or, for "rk4", more substeps'
+        'integrator="stiff" or, for "rk4", more substeps, or a short max_step or the break points '
+        "of its forcing exceed the limit of 100,000 steps between two samples"
     ),
     Status.CONTRADICTION: (
         "the innovation variance is zero {where}, but the measurement disagrees with the state; "

@@ -50,7 +50,7 @@ constexpr int storage_for(const ModelSpec& spec, const FilterSpec& settings = {}
   const int turns = turn_counter(n, Model::kContinuous ? 0 : spec.state_angles.count) +
                     turn_counter(m, spec.measurement_angles.count);
   const int point = n + 2 * nn, stages = spec.integrator == Integrator::rk4 ? 4 : 7;
-  const int flow = (stages + 5) * point + 6 * n * (n + 2) + n + 2 * spec.switch_count +
+  const int flow = (stages + 5) * point + 6 * n * (n + 2) + 4 * n + 2 * spec.switch_count +
                    (spec.integrator == Integrator::stiff ? discretiser + 3 * n + point : 0);
   return shared + Model::kParameters + 4 * n * (n + 1) + m * (3 * m + 2) + turns + lineariser(n) +
          lineariser(m) + Model::kPolynomialEntries + (Model::kContinuous ? flow : 0);

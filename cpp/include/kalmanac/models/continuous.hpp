@@ -7,6 +7,7 @@
 #pragma once
 
 #include <optional>
+#include <tuple>
 
 #include "kalmanac/integrators/adaptive.hpp"
 #include "kalmanac/integrators/breaks.hpp"
@@ -42,10 +43,11 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     for (T** point : {&z_, &next_, &error_, &middle_, &half_}) *point = memory.take(size_);
     for (T** matrix : {&A_, &start_root_, &product_, &P_, &inverse_, &density_})
       *matrix = memory.take((n_ + 1) * stride_);
-    for (T** column : {&inside_, &drift_, &deviations_, &start_deviations_, &largest_mean_,
-                       &largest_deviation_, &bend_}) {
+    for (T** column : {&inside_, &drift_, &deviations_, &start_deviations_, &largest_move_,
+                       &largest_deviation_, &rounding_, &first_mean_}) {
       *column = memory.take(stride_);
     }
+    bend_ = memory.take(2 * stride_);
     if (size_ == moments_size_) return;
     this->signal = &feedback_.emplace(spec, kernels, memory);
     tally_rates_ = memory.take(size_ - moments_size_);
@@ -54,6 +56,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
 
   void begin(const Runs<T>& runs, Belief<T>& prior) override {
     NonlinearMoments<T>::begin(runs, prior);
+    copy(prior.mean(), n_, first_mean_);
     if (feedback_) feedback_->forget();
   }
 
@@ -128,7 +131,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
       } else {
         stepper_.step(rate, piece_.start + elapsed, h, z_, next_, error_);
       }
-      return relative_error(h <= max(E(1e-12), 64 * kEpsilon<E>) * piece_.length);
+      return step_error(piece_.start + elapsed, h, running);
     };
     return integrate_adaptively(piece_.length, static_cast<E>(this->spec_.max_step), running,
                                 stiff ? 3 : 5, steps, attempt,
@@ -163,13 +166,14 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     undefined_ = undefined_h_ = Mask<T>{};
     this->kernels_.root(n_, belief.cov(), start_root_, this->work_);
     fill(z_, size_, T{});
+    start_mean_ = belief.mean();
     copy(belief.mean(), n_, z_);
     copy(belief.mean(), n_, inside_);
     for (int i = 0; i < n_; ++i) z_[n_ + i * n_ + i] = splat<T>(1);
     measure_spread(z_);
     if (feedback_) measure_covariance(z_);
     for (int i = 0; i < n_; ++i) {
-      largest_mean_[i] = abs(z_[i]);
+      largest_move_[i] = T{};
       largest_deviation_[i] = start_deviations_[i] = deviations_[i];
     }
   }
@@ -314,21 +318,33 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   // The exponential midpoint rule: of second order, stable at any step, and exact if f is linear.
   //
   // It never looks at the ends of its step. So unless `bend` is null, that receives what Simpson's
-  // rule would add to the mean, from the rates at the two ends with the state held still.
+  // rule would add to the mean and then to the variances, from the rates at the two ends with the
+  // state held still.
   void exponential_step(const T& t, const T& h, const T* z, T* out, T* bend = nullptr) {
+    const auto add_rates = [&](E weight) {
+      for (int i = 0; i < n_; ++i) {
+        bend[i] += drift_[i] * weight;
+        if (this->spec_.Q_function) bend[n_ + i] += density_[i * stride_ + i] * weight;
+      }
+    };
     const auto about = [&](const T* centre) {
       return LocalPlant<T>{centre, drift_, A_, density(), stride_};
     };
     linearise(t, z);
     flow_.advance(about(z), z, h / 2, middle_);
     if (bend) {
+      fill(bend, 2 * n_, T{});
       linearise(t, middle_);
-      copy(drift_, n_, bend);
+      add_rates(1);
       linearise(t + h, middle_);
-      for (int i = 0; i < n_; ++i) bend[i] += drift_[i];
+      add_rates(1);
     }
     linearise(t + h / 2, middle_);
-    for (int i = 0; bend && i < n_; ++i) bend[i] = (bend[i] - 2 * drift_[i]) * E(1. / 6);
+    if (bend) add_rates(-2);
+    for (int i = 0; bend && i < n_; ++i) {
+      bend[i] *= E(1. / 6);
+      bend[n_ + i] *= h / (6 + 12 * h * abs(A_[i * stride_ + i]));
+    }
     flow_.advance(about(middle_), z, h, out, bend);
     for (int k = moments_size_; k < size_; ++k) out[k] = z[k] + h * tally_rates_[k - moments_size_];
   }
@@ -346,36 +362,111 @@ class ContinuousMoments final : public NonlinearMoments<T> {
       error_[k] = (next_[k] - error_[k]) * (kept / (1 - kept));
       next_[k] += error_[k];
     }
-    for (int i = 0; forced_ && i < n_; ++i) error_[i] = max(abs(error_[i]), abs(bend_[i]) * kept);
+    for (int i = 0; forced_ && i < n_; ++i) {
+      T& of_variance = error_[n_ + n_ * n_ + i * (n_ + 1)];
+      error_[i] = max(abs(error_[i]), abs(bend_[i]) * kept);
+      of_variance = max(abs(of_variance), abs(bend_[n_ + i]) * kept);
+    }
   }
 
-  // Each error is compared with the size of its state or its deviation, so units do not matter.
-  // When a jump first moves a state from exactly zero, that ratio is the same for any step. So it
-  // does not count in the lanes whose step is already `tiny`.
-  T relative_error(const Mask<T>& tiny) {
+  // The error of the step just tried, as a multiple of what is allowed. No step can be more exact
+  // than its times, so where their rounding matters it is added to the tolerance.
+  T step_error(const T& t, const T& h, const Mask<T>& running) {
+    const T rtol =
+        splat<T>(max(static_cast<E>(this->spec_.rtol), sizeof(E) == 8 ? 0 : 50 * kEpsilon<E>));
+    const Mask<T> tiny = h <= max(E(1e-12), 64 * kEpsilon<E>) * piece_.length;
+    measure_rounding(h);
     measure_spread(next_);
+    const T error = relative_error(error_, rtol, tiny);
+    if (!forced_) return error;
+    const T tick = kEpsilon<E> * max(abs(t), abs(t + h));
+    const Mask<T> coarse = running & (tick > rtol * h) & (error > E(0.1));
+    if (!any(coarse)) return error;
+    // Rounded times put at most 0.5 or 0.08 of a tick's change into the two estimates of the error.
+    // The explicit one can vanish by chance on a step that is long for the forcing, so such a step
+    // loses the allowance.
+    const T change = h * change_of_forcing(t, h);
+    const T counted = this->spec_.integrator == Integrator::stiff
+                          ? E(0.5) * min(change, splat<T>(2))
+                          : E(0.08) * change / (1 + square(square(change * E(10))));
+    const T allowed = only_where(counted > 0, min(counted * tick / h, splat<T>(0.1)));
+    return select(coarse, relative_error(error_, rtol + allowed, tiny), error);
+  }
+
+  // How much time alone changes the rates over a step, on the scales of `relative_error`.
+  T change_of_forcing(const T& t, const T& h) {
+    const auto before = std::tuple(undefined_, undefined_h_, mean_only_, noiseless_);
+    if (this->spec_.integrator == Integrator::stiff) mean_only_ = noiseless_ = false;
+    fill(middle_, size_, T{});
+    fill(half_, size_, T{});
+    differentiate(t, z_, middle_);
+    differentiate(t + h, z_, half_);
+    for (int k = 0; k < size_; ++k) half_[k] -= middle_[k];
+    std::tie(undefined_, undefined_h_, mean_only_, noiseless_) = before;
+    measure_spread(next_);
+    return relative_error(half_, splat<T>(1), Mask<T>{});
+  }
+
+  // Sets rounding_ to the error that a step's mean has from the rounding of x alone. A state
+  // inherits that of the states that drive it, for as long as the step or its own response lasts.
+  // A sweep each way follows a chain of states in either order.
+  void measure_rounding(const T& h) {
+    T* lasting = middle_;
+    for (int i = 0; i < n_; ++i) {
+      T fastest{};
+      for (int j = 0; j < n_; ++j)
+        fastest = max(fastest, abs(A_[j * stride_ + i] * A_[i * stride_ + j]));
+      lasting[i] = h / (1 + h * sqrt(fastest));
+      rounding_[i] = 2 * kEpsilon<E> * abs(z_[i]);
+    }
+    for (int k = 1 - n_; k < n_; ++k) {
+      const int i = k < 0 ? -k : k;
+      T rate{};
+      for (int j = 0; j < n_; ++j) rate = max(rate, abs(A_[j * stride_ + i]) * rounding_[j]);
+      const T inherited = rate * lasting[i];
+      rounding_[i] = max(rounding_[i], only_where(is_finite(inherited), inherited));
+    }
+  }
+
+  // The distance by which the error in state i is judged, which is at least its move in this
+  // interval. A state that is sampled often moves little in each, and would be held to far less
+  // than the tolerance over its whole path. So its distance from x0 counts too, though never for
+  // more than a thousand moves, since x0 may be a poor guess. A state near zero keeps its own
+  // digits.
+  T range(int i) const {
+    const T moved = max(abs(next_[i] - start_mean_[i]), largest_move_[i]);
+    const T path = min(abs(next_[i] - first_mean_[i]) + 10 * moved, 1000 * moved);
+    return max(moved, min(path, max(abs(next_[i]), abs(start_mean_[i]))));
+  }
+
+  // The worst entry of `error` as a multiple of its tolerance, after `measure_spread(next_)`. Each
+  // is compared with its state's deviation and range, which do not grow with a distant origin.
+  //
+  // A jump that no break point marks can outweigh all earlier movement at any step. So in the lanes
+  // whose step is already `tiny`, a state's own size counts too, and one at rest does not count.
+  T relative_error(const T* error, const T& tolerance, const Mask<T>& tiny) const {
     T worst{};
-    const auto compare = [&](const T& error, const T& scale) {
-      const T ratio = abs(error) / (scale + kTiny<T>);
+    const auto compare = [&](const T& entry, const T& scale, const T& floor = T{}) {
+      const T ratio = abs(entry) / (tolerance * scale + floor + kTiny<T>);
       worst = select(is_nan(ratio) | (ratio > worst), ratio, worst);
     };
     const auto deviation = [&](int i) {
       return max(deviations_[i], E(1e-6) * largest_deviation_[i]);
     };
     for (int i = 0; i < n_; ++i) {
-      const Mask<T> waking = tiny & (largest_mean_[i] == 0) & is_finite(error_[i]);
-      compare(only_where(!waking, error_[i]), max(abs(next_[i]), largest_mean_[i]) + deviation(i));
+      const Mask<T> waking = tiny & (largest_move_[i] == 0) & is_finite(error[i]);
+      compare(only_where(!waking, error[i]), range(i) + deviation(i) + only_where(tiny, abs(z_[i])),
+              rounding_[i]);
       for (int j = 0; j < n_; ++j) {
-        compare(F_of(error_)[j * n_ + i] * start_deviations_[j],
+        compare(F_of(error)[j * n_ + i] * start_deviations_[j],
                 max(deviations_[i], largest_deviation_[i]));
-        compare(Q_of(error_)[j * n_ + i], deviation(i) * deviation(j));
+        compare(Q_of(error)[j * n_ + i], deviation(i) * deviation(j));
       }
     }
     for (int k = moments_size_; listening_ && k < size_; ++k) {
-      compare(error_[k], abs(next_[k]) + feedback_->tally_scale(k - moments_size_, watched_.R));
+      compare(error[k], abs(next_[k]) + feedback_->tally_scale(k - moments_size_, watched_.R));
     }
-    return worst *
-           (1 / max(static_cast<E>(this->spec_.rtol), sizeof(E) == 8 ? 0 : 50 * kEpsilon<E>));
+    return worst;
   }
 
   void accept(const Mask<T>& lanes) {
@@ -383,7 +474,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     undefined_ = undefined_ & !lanes;
     undefined_h_ = undefined_h_ & !lanes;
     for (int i = 0; i < n_; ++i) {
-      largest_mean_[i] = max(largest_mean_[i], abs(z_[i]));
+      largest_move_[i] = max(largest_move_[i], abs(z_[i] - start_mean_[i]));
       largest_deviation_[i] = max(largest_deviation_[i], only_where(lanes, deviations_[i]));
     }
   }
@@ -408,10 +499,11 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   RungeKutta<T> stepper_;
   LinearFlow<T> flow_;
   BreakPoints<T> piece_;
+  const T* start_mean_ = nullptr;
   T *z_, *next_, *error_, *middle_, *half_;
   T *A_, *start_root_, *product_, *P_, *inverse_, *density_, *tally_rates_ = nullptr;
-  T *inside_, *drift_, *deviations_, *start_deviations_, *largest_mean_, *largest_deviation_,
-      *bend_;
+  T *inside_, *drift_, *deviations_, *start_deviations_, *largest_move_, *largest_deviation_,
+      *bend_, *rounding_, *first_mean_;
 };
 
 }  // namespace kalmanac
