@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core._arrays import Floats, Immutable, as_count, read_only
+from ..core._libraries import optional_module
 from ..longmemory._monitor import ALARMS
 from ..models._base import StateSpaceModel
 from ..results import _plots
 from ..results._gaussian import short
-from ..results._labels import optional_module
 from ._base import FLAGS
 from ._mpc import MPC
 

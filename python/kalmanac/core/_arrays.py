@@ -10,7 +10,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ._libraries import is_blank, is_pandas as is_pandas
+from ._libraries import is_blank
 from ._resources import available_cores, require_memory
 from ._size_limits import MOST_THREADS
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import as_count
+from ..core._libraries import optional_module
 from ..core._options import as_choices
 from ..models._base import StateSpaceModel
 from ..models._linear import LinearModel
 from ..models._nonlinear import ContinuousModel
-from ..results._labels import optional_module
 
 _MOST_ELEMENTS = 200
 _ARITHMETIC: dict[str, Any] = {

@@ -15,7 +15,6 @@ from ..core._progress import Progress
 from ..core._stamps import Stamps
 from ..core._tables import as_table
 from ..results import _plots
-from ..results._labels import axis_of
 from ._limits import calibrate
 from ._processes import Process
 from ._results import SeriesFit
@@ -76,8 +75,8 @@ class Checks(Immutable):
 
     def plot(self, *, ax: Any = None) -> "Figure":
         """Draw the readings with their alarms and replacements, and the residuals."""
-        index, rows = self._index, len(self._codes)
-        x = axis_of(index, rows)[0] if isinstance(index, Stamps) else _plots.index_of(index, rows)
+        index = self._index
+        x = _plots.index_of(index, len(self._codes))
         upper, lower = axes = _plots.panels(2, ax)
         upper.plot(x, self._readings, color="0.7", lw=0.5, label="reading")
         for code, name in enumerate(ALARMS[1:], 1):

@@ -13,10 +13,8 @@ from ..core._arrays import Floats, as_count, as_floats, as_seed, as_threads, rea
 from ..core._columns import entries_of, read_row
 from ..core._errors import NumericalError, warn_of_data
 from ..core._progress import Progress
-from ..core._stamps import Stamps
 from ..models._nonlinear import Model
 from ..results import _plots
-from ..results._labels import axis_of
 from ._conversion import as_model
 from ._fitting import fit_networks
 from ._history import History
@@ -270,8 +268,8 @@ class NARX:
         found = self.simulate(log.u, log.y[:seen], return_std=banded)
         run, std = (np.reshape(part, log.y.shape) for part in (found if banded else (found, found)))
         table = _tables.as_table(y)
-        index, rows = table and table.row_labels, len(log.y)
-        x = axis_of(index, rows)[0] if isinstance(index, Stamps) else _plots.index_of(index, rows)
+        index = table and table.row_labels
+        x = _plots.index_of(index, len(log.y))
         axes = _plots.panels(trained.structure.outputs, ax)
         for j, (panel, name) in enumerate(zip(axes, trained.output_names, strict=True)):
             panel.plot(x, log.y[:, j], color="0.5", lw=0.8, label="measured")

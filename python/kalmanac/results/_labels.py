@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core._arrays import Floats
-from ..core._libraries import is_pandas, optional_module as optional_module
+from ..core._libraries import is_pandas, optional_module
 from ..core._stamps import Stamps
 from ..core._tables import dates_in
 from ..models._base import StateSpaceModel

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core._arrays import Floats, as_count, is_pandas
+from ..core._arrays import Floats, as_count
+from ..core._libraries import is_pandas, optional_module
 from ..core._options import listed
-from ._labels import Labels, optional_module
+from ..core._stamps import Stamps
+from ._labels import Labels, axis_of
 
 _MOST_PANELS = 8
 _COLOURS = 10  # in Matplotlib's cycle, after which a legend could not tell lines apart
@@ -43,7 +45,9 @@ def one_run(array: NDArray[Any], runs: int | None, run: int) -> NDArray[Any]:
 
 
 def index_of(table: Any, rows: int) -> Any:
-    """The positions of a table's rows along a plot's axis, given the table or its index."""
+    """The positions of a table's rows along a plot's axis, given it, its index or its stamps."""
+    if isinstance(table, Stamps):
+        return axis_of(table, rows)[0]
     index: Any = table.index if is_pandas(table, "Series", "DataFrame") else table
     index = index if is_pandas(index, "Index") else np.arange(rows)
     if is_pandas(index, "PeriodIndex"):

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..core._arrays import Floats, Immutable, as_count, read_only
 from ..core._errors import NumericalError
+from ..core._libraries import optional_module
 from ..drivers._series import as_fields, run_series
 from ..mixtures._estimate import MixtureEstimate
 from ..results._estimate import Estimate
-from ..results._labels import named_columns, optional_module
+from ..results._labels import named_columns
 from ._bound import cramer_rao
 from ._plan import Entrant, Plan
 from ._plot import plot_study
