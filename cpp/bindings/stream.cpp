@@ -86,13 +86,35 @@ PyObject* guarded(Call call) {
   return nullptr;
 }
 
+// Holds the subclass's _lock, which is reentrant and lets other threads run while it waits.
+class Locked {
+ public:
+  explicit Locked(py::handle self) {
+    const py::object lock = self.attr("_lock");
+    release_ = lock.attr("release");
+    lock.attr("acquire")();
+  }
+  Locked(const Locked&) = delete;
+  Locked& operator=(const Locked&) = delete;
+  ~Locked() {
+    PyObject* result = PyObject_CallNoArgs(release_.ptr());
+    if (!result) PyErr_WriteUnraisable(release_.ptr());
+    Py_XDECREF(result);
+  }
+
+ private:
+  py::object release_;
+};
+
 // Calls run(arguments, converted), which returns false if it cannot read them; then once more with
-// what the method `converter` makes of them.
+// what the method `converter` makes of them. A conversion depends on the stream's clock and names,
+// so the lock is held from its start to the end of the call that it serves.
 template <std::size_t N, class Run>
 PyObject* dispatch(PyObject* self, const char* converter, const std::array<PyObject*, N>& arguments,
                    Run run) {
   return guarded([&] {
     if (run(arguments.data(), false)) return py::none();
+    const Locked locked(self);
     py::tuple given(N);
     for (std::size_t i = 0; i < N; ++i) given[i] = py::handle(arguments[i]);
     const py::tuple plain = py::handle(self).attr(converter)(*given);

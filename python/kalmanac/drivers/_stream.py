@@ -54,7 +54,9 @@ class StreamingFilter(_core.Stream):
 
     def __init__(self, setup: Setup, lag: int) -> None:
         self._setup, self._lag = setup, as_count("lag", lag, least=0, most=2**31 - 2)
-        self._lock = threading.RLock()  # held while the compiled stream is opened or replaced
+        # It is held while the compiled stream is opened or replaced. The compiled methods hold it
+        # from the conversion of their arguments to the end of the call.
+        self._lock = threading.RLock()
         # A stamp is read before its step, which may fail, so the clock before it is kept too.
         self._clocks: tuple[Clock, ...] = ()
         self._names: dict[str, Names] = {"y": None, "u": None}
@@ -116,8 +118,9 @@ class StreamingFilter(_core.Stream):
     @property
     def t(self) -> Any:
         """The time of the stream's current estimate, in the form of its stamps."""
-        report = _core.stream_report(self)
-        times, clock = np.array([report["t"]]), self._clock(report)
+        with self._lock:
+            report = _core.stream_report(self)
+            times, clock = np.array([report["t"]]), self._clock(report)
         return (times if clock is None else clock.stamps_at(times).as_given())[0]
 
     @property
@@ -172,10 +175,17 @@ class StreamingFilter(_core.Stream):
         if isinstance(t, str) and (stamp := stamp_in(t, y, u)) is not None:
             column, t = t, stamp
         elif isinstance(t, str) and not t.lstrip()[:1].isdigit():
-            raise ValueError(f"t is {t!r}; expected a stamp, or the name of an entry of y or u")
+            raise ValueError(
+                f"t is {t!r}; expected a stamp, or the name of an entry of y or u. For the index "
+                "of a pandas row, pass t=row.name"
+            )
         y, u = self._plain_measurement(y, column), self._plain_input(u, column)
         if t is not None:
-            return y, u, self._plain_time(t)
+            try:
+                _core.set_dated(self, True)  # so that even a plain step waits for this one
+                return y, u, self._plain_time(t)
+            finally:
+                self._set_clocks(*self._clocks or (None,))
         if self._clocks and not _core.stream_report(self)["anchored"]:  # its first step failed
             self._set_clocks(None)
         return y, u, None
