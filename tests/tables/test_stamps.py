@@ -168,3 +168,17 @@ def test_naive_and_zoned_stamps_do_not_mix_silently(first, second):
     ):
         with pytest.warns(km.DataWarning, match="those without one are read as UTC"):
             call()
+
+
+def test_large_integers_carry_on_into_any_time_unit():
+    model = km.LinearModel.continuous(F=0, H=1, Q=1, R=1, P0=1)
+    kf, other = km.KalmanFilter(model), km.KalmanFilter(model.replace(time_unit="ns"))
+    t = 17 * 10**17 + np.array([1, 4, 9])
+    start, whole = kf.filter(Y[:2], t=t[:2]), kf.filter(Y[:3], t=t)
+    np.testing.assert_allclose(other.filter(Y[2:3], t=t[2:], start=start).cov, whole.cov[2:])
+    other.reset(start=start)
+    other.step(Y[2], t=t[2])
+    assert other.t == t[2]
+    np.testing.assert_allclose(other.cov, whole.cov[2])
+    with pytest.raises(ValueError, match="start counts time in 's'"):
+        other.reset(start=kf.filter(Y, t=NAIVE))

@@ -180,7 +180,7 @@ class Setup:
                 f"start has learned by the rules {state._rules}; expected {self.rules}"
             )
         clock = None if state is None else state._clock
-        if clock is not None and clock.origin_matters and clock.unit != self.model.time_unit:
+        if clock is not None and clock.is_dated and clock.unit != self.model.time_unit:
             raise ValueError(
                 f"start counts time in {clock.unit!r}; "
                 f"expected the model's time_unit {self.model.time_unit!r}"
