@@ -303,3 +303,41 @@ def test_a_study_warns_once():
     with pytest.warns(km.DataWarning, match="the dates of u fall") as caught:
         km.monte_carlo(PLAIN, filters, runs=4, seed=0, u=pd.DataFrame(U, DAYS[::-1]))
     assert len(caught) == 1
+
+
+def test_earlier_names_that_match_in_part_move_no_column():
+    model = PLAIN.replace(B=None, D=None, Q=0.01)
+    kf = km.KalmanFilter(model)
+    a, b = pd.DataFrame(Y, columns=["ch1", "ch2"]), pd.DataFrame(U, columns=["ch2", "ch3"])
+
+    def warns():
+        return pytest.warns(km.DataWarning, match="earlier ones were.*read by position")
+
+    with warns():
+        est = kf.filter(b, start=kf.filter(a))
+    equal(est.mean, kf.filter(U, start=kf.filter(Y)).mean)
+    assert est.forecast(1).to_frame().columns[-2:].tolist() == ["ch2_upper", "ch3_upper"]
+    with warns():
+        equal(kf.filter([a, b]).mean, kf.filter([Y, U]).mean)
+    with warns() as caught:
+        equal(kf.filter([a.iloc[0], b.iloc[0], b.iloc[1]]).mean, kf.filter([Y[0], *U[:2]]).mean)
+    assert len(caught) == 1
+    with warns():
+        fit = km.fit(lambda q: model.replace(R=q), recordings=[a, b], guess={"q": 1})
+    plain = km.fit(lambda q: model.replace(R=q), recordings=[Y, U], guess={"q": 1})
+    assert fit.loglik == plain.loglik
+    kf.step(a.iloc[0])
+    with warns():
+        kf.step(b.iloc[0])
+    np.testing.assert_allclose(kf.mean, kf.filter([Y[0], U[0]]).mean[-1], 1e-12)
+    driven = km.KalmanFilter(PLAIN).filter(Y, a)
+    with warns():
+        equal(driven.forecast(u=b).y_mean, driven.forecast(u=U).y_mean)
+
+
+def test_t_names_only_an_entry_of_a_dated_row():
+    kf, row = km.KalmanFilter(TIMED), pd.DataFrame(Y, DAYS).iloc[0]
+    with pytest.raises(ValueError, match=r"t is 'typo'.*t=row\.name"):
+        kf.step(row, U[0], t="typo")
+    kf.step(row, U[0], t="2030-01-01")
+    assert kf.t == np.datetime64("2030-01-01")

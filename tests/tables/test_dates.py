@@ -187,3 +187,60 @@ def test_a_fit_warns_once(method):
     with pytest.warns(km.DataWarning, match=r"in recordings\[1\], the dates of y fall") as caught:
         fits[method]()
     assert len(caught) == 1
+
+
+def forecast_index(index, steps=2):
+    return list(KF.filter(series(index)).forecast(steps).to_frame().index)
+
+
+@pytest.mark.parametrize(
+    ("labels", "ahead"),
+    [([30, 20, 10], [0, -10]), ([3, 2.5, 2], [1.5, 1]), ([30, 20, 5], [3, 4])],
+)
+def test_falling_numbers_go_on_falling(labels, ahead):
+    assert forecast_index(labels) == ahead
+
+
+@pytest.mark.parametrize("freq", ["h", "D", "B", "MS"])
+@pytest.mark.parametrize("declare", [bare, pd.Index])
+def test_falling_dates_go_on_falling(freq, declare):
+    index = dates(freq)[::-1]
+    with pytest.warns(km.DataWarning, match="fall at row 1"):
+        assert forecast_index(declare(index[:-2])) == list(index[-2:])
+
+
+@pytest.mark.filterwarnings("ignore:Period.*deprecated:FutureWarning")
+@pytest.mark.parametrize("freq", ["B", "2B"])
+@pytest.mark.parametrize("rows", [1, 2, 3, 4, 30])
+@pytest.mark.parametrize("first", range(1, 8))
+def test_business_periods_skip_the_weekend(freq, rows, first):
+    index = pd.period_range(f"2020-01-0{first}", periods=rows + 7, freq=freq)
+    assert forecast_index(index[:rows], 7) == list(index[rows:])
+
+
+def test_fiscal_years_are_not_months():
+    assert forecast_index(["2008-09", "2009-10", "2010-11"]) == [3, 4]
+    assert forecast_index(["2008-09", "2009-10", "2011-12"]) == [3, 4]
+    assert forecast_index(["2008-09", "2008-10"], 1) == [pd.Timestamp("2008-11")]
+    assert forecast_index(["2008-09-01", "2009-10-01"], 1) == [pd.Timestamp("2010-11")]
+
+
+@each_library
+def test_a_forecast_takes_a_holiday_from_the_dates_of_u(table):
+    trading = pd.offsets.CustomBusinessDay(calendar=USFederalHolidayCalendar())
+    days, u = bare(dates(trading, "2021-11-01")), np.arange(80.0)
+    whole = table({"date": days.to_numpy()[::-1].copy(), "u": u[::-1].copy()})
+    est = km.KalmanFilter(unit_model().replace(D=1)).filter(series(days[:15]), whole)
+    ahead = est.forecast(5, u=whole)
+    assert list(ahead.to_frame().index) == list(days[15:20])
+    np.testing.assert_array_equal(ahead.y_mean, est.forecast(u=u[15:20]).y_mean)
+
+
+def test_rows_of_u_that_are_no_holiday():
+    u = series(dates("D"))
+    est = km.KalmanFilter(unit_model().replace(D=1)).filter(u[:30], u)
+    with pytest.warns(km.DataWarning, match="skip 1 period"):
+        est.forecast(3, u=u.drop(u.index[31]))
+    for unfit in (u[:32], series(dates("h", "2021-01-31"))):
+        with pytest.raises(ValueError, match="numbers of samples differ"):
+            est.forecast(5, u=unfit)

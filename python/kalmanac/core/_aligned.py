@@ -1,23 +1,25 @@
 """Lines up the measurements, inputs and stamps of a log by their names and dates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ._arrays import Floats, as_floats
-from ._columns import Names, choose_columns, entries_of, read_row
+from ._columns import Names, choose_columns, entries_of, read_row, remembered
 from ._dates import FILL_GAPS, check_dates, rows_at
-from ._errors import Warn, ignore, warn_of_data
-from ._stamps import Stamps, read_stamps
+from ._errors import Warn, warn_of_data
+from ._stamps import Stamps, coarsest, read_stamps
 from ._tables import Table, as_table
+from ._times import check_zones
 
 
 @dataclass(slots=True)
 class Aligned:
     """Attributes:
     y, u: Arrays if they were labelled, and otherwise as they were given.
-    t: The stamps that were given, or that were named.
+    t: The stamps that were given, or that were named; with a row for each run if those differ.
     dates: Those that the tables give their rows.
     table: Whose rows those are: y, or else u.
     run_dates: The dates of each table in a list of runs.
@@ -71,14 +73,18 @@ def read_columns(
     if not (of_tables or (isinstance(value, list | tuple) and value and entries_of(value[0]))):
         return value, None
     parts: list[Any] = []
+    doubts: list[str] = []
     for k, part in enumerate(value):
         if of_tables:
             numbers, names = read_columns(f"{name}[{k}]", part, wanted, warn, stamps)
         else:
-            numbers, names = read_row(f"{name}[{k}]", part, wanted, stamps, ignore if k else warn)
+            numbers, names = read_row(f"{name}[{k}]", part, wanted, stamps, doubts.append)
+            del doubts[1:]  # the first stands for those of all the rows
         parts.append(numbers)
-        wanted = wanted or names
-    return parts, wanted
+        wanted = wanted or remembered(names)
+    if doubts:
+        warn(doubts[0])
+    return parts, wanted and tuple(wanted)
 
 
 def as_consecutive(
@@ -103,9 +109,9 @@ def align(
     stamps = None if t is None or column is not None else read_stamps("t", t, warn)
     if _is_plain(y) and _is_plain(u) and column is None:
         return Aligned(y, u, stamps)
-    if column is None and is_list_of_tables(y):
-        return _align_runs(y, u, stamps, y_names, u_names, warn)
     y_table, u_table = as_table(y), as_table(u)
+    if is_list_of_tables(y) or (y_table is None and is_list_of_tables(u)):
+        return _align_runs(y, u, column or stamps, y_names, u_names, warn, ahead)
     y_keys, u_keys = (None if table is None else table.dates for table in (y_table, u_table))
     found = Aligned(y, u, stamps, dates=y_keys, table=y_table)
     from_y = from_u = None
@@ -149,21 +155,67 @@ def align(
 
 
 def _align_runs(
-    y: Any, u: Any, stamps: Stamps | None, y_names: Names, u_names: Names, warn: Warn
+    y: Any,
+    u: Any,
+    t: Stamps | str | None,
+    y_names: Names,
+    u_names: Names,
+    warn: Warn,
+    ahead: Stamps | None,
 ) -> Aligned:
-    """A batch that is given as a list of tables. The first run's names hold for the others."""
-    by_run = is_list_of_tables(u) and len(u) == len(y)
-    shared = None if by_run else as_table(u)
-    runs = []
-    for k, table in enumerate(y):
-        runs.append(align(table, u[k] if by_run else shared, None, y_names, u_names, warn))
-        y_names, u_names = y_names or runs[0].y_names, u_names or runs[0].u_names
-    if by_run or shared is not None:
-        u = [run.u[:, None] if np.ndim(run.u) == 1 else run.u for run in runs]
+    """A batch in which y or u is a list of tables. The first run's names hold for the others."""
+    column, stamps = (t, None) if isinstance(t, str) else (None, t)
+    y_by_run = is_list_of_tables(y)
+    u_by_run = is_list_of_tables(u) and (not y_by_run or len(u) == len(y))
+    shared = None if u_by_run else as_table(u)
+    runs: list[Aligned] = []
+    for k in range(len(y if y_by_run else u)):
+        tables = y[k] if y_by_run else None, u[k] if u_by_run else shared
+        runs.append(align(*tables, column, y_names, u_names, warn, ahead))
+        y_names = y_names or remembered(runs[0].y_names)
+        u_names = u_names or remembered(runs[0].u_names)
+    if y_by_run:
+        y, y_names = [run.y for run in runs], runs[0].y_names
     else:
-        u, u_names = read_columns("u", u, u_names, warn)
+        y, y_names = read_columns("y", y, y_names, warn, column)
+    if u_by_run or shared is not None:
+        u = [run.u[:, None] if np.ndim(run.u) == 1 else run.u for run in runs]
+        u_names = runs[0].u_names
+    else:
+        u, u_names = read_columns("u", u, u_names, warn, column)
     dates = [run.dates for run in runs]
-    return Aligned([run.y for run in runs], u, stamps, y_names, u_names, run_dates=dates)
+    if column is not None:
+        named = [run.t for run in runs if run.t is not None]
+        if not all(one.is_like(named[0]) for one in named):
+            raise TypeError(
+                f"the column {column!r}, named by t, is of different kinds in different runs; "
+                "expected datetimes in all of them, or durations, or numbers"
+            )
+        stamps = stacked(named, warn)
+        if stamps is not None and stamps.is_temporal:  # shared ones are checked as a log's are
+            dates = [] if stamps.values.ndim == 1 else list(named)
+    return Aligned(y, u, stamps, y_names, u_names, run_dates=dates)
+
+
+def stacked(runs: Sequence[Stamps | None], warn: Warn) -> Stamps | None:
+    """A row of stamps for each run, or the first run's if all agree.
+
+    None unless every run has them, of one kind and one length.
+    """
+    first = runs[0]
+    alike = [one for one in runs if one and first and one.is_like(first) and len(one) == len(first)]
+    if first is None or len(alike) < len(runs):
+        return None
+    if odd := [one for one in alike if (one.zone is None) != (first.zone is None)]:
+        check_zones(odd[0], first, warn)
+    rows = [one.values for one in alike]
+    if first.is_temporal and len({row.dtype for row in rows}) > 1:
+        rows = [coarsest(row) for row in rows]
+    values = np.stack(rows)
+    if (values == values[0]).all():
+        return first
+    period = first.period if all(one.period == first.period for one in alike) else None
+    return Stamps(values, first.zone, period, None, first.name)
 
 
 def _refuse_column(column: str, table: Table | None) -> None:

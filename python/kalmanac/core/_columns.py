@@ -17,6 +17,16 @@ Entries = tuple[Sequence[Any], Sequence[Any]]
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
+class Remembered(tuple[str, ...]):
+    """Names that come from an earlier log or row. They move columns only if all of them match."""
+
+    __slots__ = ()
+
+
+def remembered(names: Names) -> Names:
+    return Remembered(names) if names else None
+
+
 def names_in(labels: Sequence[Any]) -> Names:
     """The labels, if they can serve as names."""
     usable = all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels)
@@ -55,6 +65,12 @@ def match_names(
         )
     if not found:
         return None
+    if len(found) < len(wanted) and isinstance(wanted, Remembered):
+        warn(
+            f"{name} has the columns {list(labels)}, but the earlier ones were {list(wanted)}, so "
+            "it is read by position. Rename the columns, or pass a plain array"
+        )
+        return list(range(len(labels)))
     taken = {at[0] for at in found.values()}
     others = (j for j in range(len(labels)) if j not in taken)
     positions = [found[one][0] if one in found else next(others) for one in wanted]
@@ -78,7 +94,9 @@ def choose_columns(
         if dated := [one for one in wanted if one in table.labels and one not in labels]:
             raise TypeError(f"{name} holds dates in column {dated[0]!r}; expected real numbers")
         if (positions := match_names(name, labels, wanted, warn)) is not None:
-            return [usable[j] for j in positions], wanted
+            as_they_stand = isinstance(wanted, Remembered) and positions == list(range(len(labels)))
+            own = names_in(labels) if as_they_stand else None
+            return [usable[j] for j in positions], own or tuple(wanted)
     return usable, names_in(labels)
 
 
@@ -169,8 +187,6 @@ def stamp_in(label: str, *rows: Any) -> Any:
         if (entries := entries_of(row)) is not None:
             if label in entries[0]:
                 return entries[1][list(entries[0]).index(label)]
-            if is_pandas(row, "Series") and row.name is not None and _is_time(row.name):
-                return row.name
         elif (table := as_table(row)) is not None and len(table) == 1:
             stamps = table.stamps(label, warn_of_data)
             if stamps is not None:

@@ -106,6 +106,29 @@ def check_dates(
         warn(doubt)
 
 
+def upcoming(past: Stamps, expected: Stamps | None, dates: Stamps, count: int) -> Stamps | None:
+    """The dates of a forecast whose inputs have these `dates`, which may also cover the `past`.
+
+    They are those `expected` from the spacing, unless the inputs lack some, as they do over a
+    holiday. They are then the first `count` of the inputs' dates that follow the past.
+    """
+    if not past.is_like(dates) or (past.zone is None) != (dates.zone is None):
+        return expected
+    if expected is not None and not isinstance(rows_at(expected, dates), str):
+        return expected
+    before, held = in_one_unit(past, dates)
+    later, rows = np.unique(held, return_index=True)
+    rows = rows[later > before[-1]][: count + 1]
+    if len(rows) < count:
+        return expected
+    if expected is not None and len(before) > 1:
+        # Inputs that are sampled faster than the log do not say which dates its rows would have.
+        shortest = np.diff(held[rows], prepend=before[-1]).min()
+        if 2 * shortest <= np.diff(before).min():
+            return expected
+    return dates[rows[:count]]
+
+
 def rows_at(wanted: Stamps, dates: Stamps) -> NDArray[Any] | slice | str:
     """The row of `dates` that has each wanted date, or else the reason why there is none."""
     if not wanted.is_like(dates):

@@ -5,6 +5,7 @@ counted on the local clock, so a change to daylight-saving time leaves daily sta
 """
 
 import contextlib
+import re
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -136,6 +137,13 @@ def _working_days(days: Ticks) -> Spacing | None:
     return Spacing(skipped, lambda k: _working_day(days[-1], k, "backward", week))
 
 
+def _business_periods(days: Ticks) -> Spacing | None:
+    """Periods that are known to lie on working days, even if no weekend lies among them."""
+    counts = np.busday_count(days[0].astype("M8[D]"), days.astype("M8[D]")).astype(np.int64)
+    spacing = _equal_steps(counts, on_grid=True)
+    return spacing and spacing.then(lambda later: _working_day(days[0], later, "forward"))
+
+
 def _sessions(local: Ticks, steps: Ticks, day: int) -> Spacing | None:
     """Equal steps that pause at the same hours each day, or over weekends, as a market's do."""
     step = int(steps.min())
@@ -186,6 +194,8 @@ def _on_calendar(ticks: Ticks, second: int, stamps: Stamps) -> Spacing | None:
         spacing = _months(days)
         if spacing is None and not _is_uniform(np.diff(days)):
             spacing = _working_days(days)
+        if spacing is None and re.fullmatch(r"period\[\d*B]", stamps.period or ""):
+            spacing = _business_periods(days)
         spacing = spacing or _equal_steps(days, on_grid)
         return spacing and spacing.then(lambda later: in_utc(later * day + usual_hour))
     if _is_uniform(np.diff(local)) and local[1] > local[0]:
@@ -231,9 +241,34 @@ def _by_pandas(stamps: Stamps, count: int) -> Stamps | None:
     return None
 
 
-def following(stamps: Stamps, count: int) -> Stamps | None:
-    """The next `count` stamps, if these rise by a rule."""
+def _falling_further(stamps: Stamps, count: int) -> Stamps | None:
+    """The next `count` of two or more falling stamps, if these skip no period."""
     values, k = stamps.values, np.arange(1, count + 1)
+    if values.dtype.kind == "f":
+        steps = np.diff(values)
+        return stamps.holding(values[-1] + steps[-1] * k) if _is_nearly_uniform(-steps) else None
+    if stamps.freq is not None:
+        return _by_pandas(stamps, count)
+    spacing, dtype = _spacing_of(stamps[::-1])
+    if spacing is None:
+        return None
+    ticks = spacing.ahead(1 - len(values) - np.append(0, k)).astype(np.int64).view(dtype)
+    if ticks[0] != values[-1] or not (ticks[1:] < ticks[:-1]).all():
+        return None
+    return _in_unit_of(stamps, ticks[1:])
+
+
+def _in_unit_of(stamps: Stamps, ticks: Any) -> Stamps:
+    """The ticks as stamps like these, and in their unit if that holds them."""
+    as_before = ticks.astype(stamps.values.dtype)
+    return stamps.holding(as_before if (as_before.astype(ticks.dtype) == ticks).all() else ticks)
+
+
+def following(stamps: Stamps, count: int) -> Stamps | None:
+    """The next `count` stamps, if these rise or fall by a rule."""
+    values, k = stamps.values, np.arange(1, count + 1)
+    if values.ndim == 1 and len(values) > 1 and (values[1:] < values[:-1]).all():
+        return _falling_further(stamps, count)
     if values.ndim != 1 or not (values[1:] >= values[:-1]).all() or values[-1] != values[-1]:
         return None
     rising = stamps[np.append(True, values[1:] > values[:-1])]
@@ -252,5 +287,4 @@ def following(stamps: Stamps, count: int) -> Stamps | None:
     ticks = spacing.ahead(k).astype(np.int64).view(dtype)
     if not (ticks[1:] >= ticks[:-1]).all() or ticks[0] <= rising.values[-1].astype(dtype):
         return None  # they overflowed
-    as_before = ticks.astype(values.dtype)
-    return stamps.holding(as_before if (as_before.astype(dtype) == ticks).all() else ticks)
+    return _in_unit_of(stamps, ticks)

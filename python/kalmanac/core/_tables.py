@@ -131,7 +131,21 @@ def dates_in(column: Any, name: Any) -> Stamps | None:
         if read_dates(head, ignore) is None:
             return None
     dates = read_dates(column, ignore)
-    return replace(dates, name=name) if dates is not None and dates.values.ndim == 1 else None
+    if dates is None or dates.values.ndim != 1 or _are_fiscal_years(column, dates):
+        return None
+    return replace(dates, name=name)
+
+
+def _are_fiscal_years(column: Any, dates: Stamps) -> bool:
+    """Whether text such as 2008-09, 2009-10 names pairs of years, though it reads as months."""
+    if dates.values.dtype != "M8[D]":
+        return False
+    months = dates.values[~np.isnat(dates.values)].astype("M8[M]").view(np.int64)
+    years, month = np.divmod(months, 12)
+    if not len(months) or not np.ptp(years) or ((1971 + years) % 100 != month + 1).any():
+        return False
+    texts = [cell.strip() for cell in column_array(column).tolist() if isinstance(cell, str)]
+    return bool(texts) and max(map(len, texts)) == len("2008-09")
 
 
 def as_table(value: Any) -> Table | None:

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..core._aligned import is_list_of_tables
 from ..core._arrays import as_count, shape_of
-from ..core._dates import rows_at
+from ..core._dates import rows_at, upcoming
 from ..core._errors import warn_of_data
 from ..core._resources import require_memory
 from ..core._spacing import following
 from ..core._stamps import Stamps
-from ..core._tables import as_table
+from ..core._tables import Table, as_table
 from ..models._base import StateSpaceModel
 from ..models._coefficients import PerRun
 from ..results._forecast import Forecast
@@ -22,8 +23,14 @@ from ._series import run_series
 from ._setup import Setup
 
 
+def _first_table(u: Any) -> Table | None:
+    """u itself, or the first run of a list of tables."""
+    runs = u.values if isinstance(u, PerRun) else u
+    return as_table(runs[0] if is_list_of_tables(runs) else u)
+
+
 def _count_rows(u: Any) -> int:
-    if (table := as_table(u)) is not None:
+    if (table := _first_table(u)) is not None:
         return len(table)
     by_run = isinstance(u, PerRun)
     shape = shape_of("u", u.values if by_run else u)
@@ -59,6 +66,8 @@ def forecast(
 ) -> Forecast:
     steps = None if steps is None else as_count("steps", steps)
     model, tail, table = setup.model, final._tail, as_table(u)
+    first = table or _first_table(u)
+    dates = None if first is None else first.dates
     count = steps or (0 if u is None or t is not None else _count_rows(u))
     ahead = by_step = None
     if t is None and count and (final._position["step"] == final._position["step"][0]).all():
@@ -66,9 +75,10 @@ def forecast(
         by_step = _by_time_step(model, final, past, count)
         if by_step is None or not model._takes_interval:
             ahead = _continued(tail.rows, count)
+            if tail.rows and dates and len(dates) > count:
+                ahead = upcoming(tail.rows, ahead, dates, count)
         ahead = ahead or by_step
-        is_dated = table is not None and table.dates is not None
-        if model._takes_interval and model.dt is None and not is_dated:
+        if model._takes_interval and model.dt is None and dates is None:
             t = _continued(tail.t, count)  # the model must step as its labels do
     log = read_log(model, u=table or u, t=t, steps=steps, start=final, ahead=ahead)
     outcome = run_series(
@@ -80,8 +90,8 @@ def forecast(
         progress=progress,
         advice="ask for fewer steps",
     )
-    index, dates = log.labels.index, None if table is None else table.dates
-    if dates is None and ahead is not None:
+    index = log.labels.index
+    if ahead is not None and (dates is None or (index is None and log.t is None)):
         # A pandas index of these dates declares its frequency, as the log's may have.
         index = replace(ahead, freq=ahead.freq or "infer") if ahead.is_datetime else ahead
     moves_by_dt = by_step is not None and by_step is ahead and by_step.is_temporal

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..core._aligned import NO_TAIL, Tail, align, is_list_of_tables
 from ..core._arrays import Floats, as_floats, require_finite
-from ..core._columns import Names, count_columns
+from ..core._columns import Names, count_columns, remembered
 from ..core._dates import check_dates
 from ..core._errors import Warn, ignore, warn_of_data
 from ..core._stamps import Stamps, read_stamps
@@ -84,7 +84,7 @@ def count_inputs(u: Any, start: State | None = None, t: Any = None) -> int:
 
 def expected_names(own: Names, earlier: Names, count: int) -> Names:
     """The model's names, or else those of an earlier log, if they fit."""
-    return own or (earlier if earlier and len(earlier) == count else None)
+    return own or (remembered(earlier) if earlier and len(earlier) == count else None)
 
 
 def _as_lengths(value: Any, batch: int | None, steps: int) -> NDArray[np.int64]:
@@ -157,19 +157,24 @@ def read_log(
     if by_run := isinstance(t, PerRun):
         t = read_stamps("t", t.values, warn)
     given = align(_unwrapped(y), _unwrapped(u), t, y_names, u_names, warn, ahead)
-    names = model.measurements or given.y_names or y_names, model.inputs or given.u_names or u_names
+    names = (
+        model.measurements or given.y_names or (y_names and tuple(y_names)),
+        model.inputs or given.u_names or (u_names and tuple(u_names)),
+    )
 
     if y is not None:
         m = model.n_measurements
         arrays["y"], counts["y"] = as_rows("y", given.y, m, model._measurement_reason)
-    line = Timeline.of(given, isinstance(t, str), model, start)
-    clock, origin = None if start is None else start._clock, None
-    if line.stamps is not None:
-        arrays["t"], origin = line.times(by_run, absolute_time, model, start, warn)
-        counts["t"] = len(arrays["t"]) if by_run else None
     if u is not None:
         reason = f"the model takes {model._inputs}"
         arrays["u"], counts["u"] = as_rows("u", given.u, model._inputs, reason)
+    line = Timeline.of(given, isinstance(t, str), model, start, warn)
+    clock, origin = None if start is None else start._clock, None
+    if line.stamps is not None:
+        if t is None or isinstance(t, str):  # the tables of a batch may each have their own
+            by_run = line.stamps.values.ndim == 2
+        arrays["t"], origin = line.times(by_run, absolute_time, model, start, warn)
+        counts["t"] = len(arrays["t"]) if by_run else None
 
     sizes = {name: array.shape[1] for name, array in arrays.items()}
     if given.t is not None and line.stamps is None:
@@ -206,7 +211,8 @@ def read_log(
         line.check(given, model, earlier.rows, longest, warn)
     for run, dates in enumerate(given.run_dates):
         if dates is not None and not (line.stamps is not None and model._needs_interval):
-            check_dates(f"y[{run}]", dates, None, warn)
+            name = "y" if is_list_of_tables(_unwrapped(y)) else "u"
+            check_dates(f"{name}[{run}]", dates, None, warn)
     shared_first = int(first[0]) if start is not None and first.min() == first.max() else 0
     labels = Labels(steps, line.index, shared_first, model, names[0], line.stamps is not None)
     tail = line.tail(earlier, names, lengths)

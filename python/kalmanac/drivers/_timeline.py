@@ -1,16 +1,16 @@
 """Decides what the stamps and dates of a log mean to its model: time, labels, or both."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core._aligned import NO_TAIL, Aligned, Tail
+from ..core._aligned import NO_TAIL, Aligned, Tail, stacked
 from ..core._arrays import Floats
 from ..core._columns import Names
 from ..core._dates import FILL_GAPS, MOST_REMEMBERED, check_dates, latest, overlap
-from ..core._errors import Warn
+from ..core._errors import Warn, ignore
 from ..core._stamps import Stamps, in_one_unit, read_stamps
 from ..core._times import Clock, as_times
 from ..models._base import StateSpaceModel
@@ -38,9 +38,11 @@ class Timeline:
 
     @classmethod
     def of(
-        cls, given: Aligned, named: bool, model: StateSpaceModel, start: State | None
+        cls, given: Aligned, named: bool, model: StateSpaceModel, start: State | None, warn: Warn
     ) -> "Timeline":
         """`named` says whether the stamps come from a column that t names."""
+        if given.t is None and given.run_dates and _runs_give_time(given, model, start, warn):
+            given, named = replace(given, t=stacked(given.run_dates, warn)), True
         stamps, dates, table = given.t, given.dates, given.table
         if stamps is None and table is None and dates is None:
             return cls(None, None, None)
@@ -126,7 +128,8 @@ def _dates_give_time(given: Aligned, model: StateSpaceModel, start: State | None
         if clock is None or not carries_on:
             return False
         last, dates = in_one_unit(clock.last, given.dates)
-        return bool((dates[0] > last).all() and (dates[1:] >= dates[:-1]).all())
+        first = dates[..., 0] if dates[..., 0].size == last.size else dates[..., 0].min()
+        return bool((first > last).all() and (dates[..., 1:] >= dates[..., :-1]).all())
     if model.dt is not None:
         return False
     if model._needs_interval or carries_on:
@@ -137,6 +140,22 @@ def _dates_give_time(given: Aligned, model: StateSpaceModel, start: State | None
         return False
     dtype = None if table.index is None or table.is_dated_by_column else table.index.dtype
     return dtype is None or dtype.kind in "Mm" or given.dates.period is not None
+
+
+def _runs_give_time(
+    given: Aligned, model: StateSpaceModel, start: State | None, warn: Warn
+) -> bool:
+    """Whether the dates of a list of tables stand in for t."""
+    if (dates := stacked(given.run_dates, ignore)) is None:
+        return False
+    if _dates_give_time(replace(given, dates=dates), model, start):
+        return True
+    if model._takes_interval and model.dt is None and given.y is not None:
+        warn(
+            "the tables of this batch have dates, but the model's time counts their rows. Pass "
+            "the dates, or the name of their column, as t=; or pass plain arrays"
+        )
+    return False
 
 
 def _only_label_rows(stamps: Stamps, model: StateSpaceModel, start: State | None) -> bool:
