@@ -168,3 +168,28 @@ def test_another_sensor_goes_the_short_way(row, units, kind):
         np.testing.assert_allclose(kf.std, line.std, rtol=tolerance)
         assert kf.innovation[1] == pytest.approx(innovation, rel=tolerance)
         assert kf.loglik == pytest.approx(line.loglik, abs=tolerance)
+
+
+@pytest.mark.parametrize("kind", GAUSSIAN + SAMPLING)
+@pytest.mark.parametrize("units", [1, 1e-3, 180 / np.pi])
+@pytest.mark.parametrize(
+    ("P0", "row", "R", "y", "turns"),
+    [
+        ([1e-4, 400], [1, 1], 0.01, 10, 0),
+        ([1e-4, 100], [1, 2.5], 0.01, 20, 0),
+        ([1e-4, 1], [1, 1], 25, 7, 0),
+        ([0.04, 0.01], [1, 1], 0.01, 6, 1),
+        ([0.04, 1e4], [1, 1e-3], 0.01, 6, 1),
+        ([[0.04, 0, 0], [0, 100, 99.99], [0, 99.99, 100]], [1, 1, -1], 0.01, 6, 1),
+    ],
+    ids=["position", "rate", "noisy", "bias", "bias in milliradians", "biases that cancel"],
+)
+def test_a_mixed_row_wraps_only_if_the_rest_cannot_explain_a_turn(
+    P0, row, R, y, turns, units, kind
+):
+    model = km.Model(lambda x: x, lambda x: x[0], Q=0, R=1, P0=P0, angles=[0])
+    kf = kind(model) if kind in GAUSSIAN else kind(model, 50_000, seed=0)
+    kf.update(y * units, H=np.multiply(row, units), R=R * units**2)
+    gain = model.P0 @ row / (row @ model.P0 @ row + R)
+    tolerance = 1e-9 if kind in GAUSSIAN else np.maximum(0.05 * np.diag(model.P0) ** 0.5, 0.01)
+    assert (abs(kf.mean - gain * (y - turns * TURN)) < tolerance).all()

@@ -178,6 +178,7 @@ class GaussianCore final : Guide<double> {
   struct Guest {
     Observation<double> observation;
     Channel<double> channel;
+    double* moments;  // room for the state's mean and covariance, if it has angles
   };
 
   const Transition<double>& transition(int) override {
@@ -219,8 +220,10 @@ class GaussianCore final : Guide<double> {
   Guest& guest_for(const SensorSpec& sensor) {
     auto found = guests_.find(sensor.size);
     if (found == guests_.end()) {
+      const int n = model_.states;
       Guest guest{Observation<double>::take(parts_.memory, sensor.size, parts_.kernels.stride),
-                  Channel<double>(parts_.kernels, sensor.size, nullptr, parts_.memory)};
+                  Channel<double>(parts_.kernels, sensor.size, nullptr, parts_.memory),
+                  parts_.memory.take(model_.state_angles.count > 0 ? (n + 1) * n : 0)};
       found = guests_.emplace(sensor.size, guest).first;
     }
     found->second.channel.gate = sensor.gate;
@@ -235,8 +238,14 @@ class GaussianCore final : Guide<double> {
     if (sensor.H) {
       gather(&sensor.H, 1, m, n, observation.Ht, stride, 1);
       parts_.kernels.measure(n, observation.Ht, m, filter_.belief.mean(), observation.mean);
+      bool known = false;
+      const auto covariance = [&] {
+        if (!std::exchange(known, true)) filter_.moments(guest.moments, guest.moments + n);
+        return guest.moments + n;
+      };
       for (int j = 0; model_.state_angles.count > 0 && j < m; ++j) {
-        const double units = units_per_radian(model_, sensor.H + j * n);
+        const double units =
+            units_per_radian(model_, sensor.H + j * n, sensor.R[j * m + j], covariance);
         observation.mean[j] += whole_turns(y[j] - observation.mean[j], units);
       }
     } else {

@@ -31,7 +31,8 @@ class EnsembleFilter {
              memory_),
         u_(memory_.take(model.inputs)),
         sums_(memory_.take(n_ * n_)),
-        mean_(static_cast<std::size_t>(n_)) {
+        mean_(static_cast<std::size_t>(n_)),
+        cov_(static_cast<std::size_t>(model.state_angles.count > 0 ? n_ * n_ : 0)) {
     own_.gate = spec.gate;
   }
 
@@ -88,7 +89,11 @@ class EnsembleFilter {
     sensor.begin(y, other);
     if (turns) {
       now_.cloud.mean(now_.weights, mean_.data());
-      sensor.find_angles(model_, mean_.data());
+      bool known = false;
+      sensor.find_angles(model_, mean_.data(), [&] {
+        if (!std::exchange(known, true)) moments(nullptr, cov_.data());
+        return cov_.data();
+      });
     }
     Sample<T> sample = in_lanes(at);
     sample.y = sensor.y_in_lanes();
@@ -250,7 +255,7 @@ class EnsembleFilter {
   Cloud<T> spare_;
   Sensor own_;
   T *u_, *sums_;
-  std::vector<double> mean_;
+  std::vector<double> mean_, cov_;
   Status status_ = Status::ok;
 };
 

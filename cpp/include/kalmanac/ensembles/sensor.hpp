@@ -73,10 +73,11 @@ class EnsembleSensor {
   const T* y_in_lanes() const { return y_lanes_; }
 
   // For another sensor's H: finds its rows that are angles, and moves y to the side of H x.
-  void find_angles(const ModelSpec& model, const double* x) {
+  template <class Covariance>
+  void find_angles(const ModelSpec& model, const double* x, Covariance covariance) {
     for (int j = 0; j < size; ++j) {
       const double* row = other_->H + j * n_;
-      units_[j] = units_per_radian(model, row);
+      units_[j] = units_per_radian(model, row, other_->R[j * size + j], covariance);
       y_[j] -= whole_turns(y_[j] - std::inner_product(row, row + n_, x, 0.0), units_[j]);
     }
   }

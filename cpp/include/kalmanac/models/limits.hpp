@@ -42,25 +42,39 @@ struct Angles {
   }
 };
 
-// If `row` times the state is an angle, returns how many of its units make a radian; otherwise 0.
+// If a reading of `row` times the state, with the variance `noise`, is an angle, returns how many
+// of its units make a radian; otherwise 0.
 //
 // Its weights on the angles must be whole multiples of the least of them, which is that number. If
-// it is not 1, any other state must have that weight too. So a heading in degrees is an angle, and
-// so is a heading plus a bias, but a position plus a lever arm times a tilt is not.
-inline double units_per_radian(const ModelSpec& model, const double* row) {
+// it weighs other states too, they and the noise must be unable to explain a turn: three of their
+// deviations must be less than half of one. So a heading plus a small bias is an angle, but an
+// unknown position plus a tilt is not. Only such a row calls covariance(), for that of the state.
+template <class Covariance>
+double units_per_radian(const ModelSpec& model, const double* row, double noise,
+                        Covariance covariance) {
   const Angles angles(model.state_angles);
+  const int n = model.states;
   double least = 0;
   for (int k = 0; k < angles.count; ++k) {
     const double weight = abs(row[angles.index[k]]);
     if (weight > 0 && (least == 0 || weight < least)) least = weight;
   }
-  for (int i = 0; least > 0 && i < model.states; ++i) {
-    const double ratio = abs(row[i]) / least;
-    const bool angle = std::count(angles.index, angles.index + angles.count, i) > 0;
-    const double wanted = angle ? std::rint(ratio) : least == 1 || ratio == 0 ? ratio : 1;
-    if (abs(ratio - wanted) > 8 * kEpsilon<double> * ratio) return 0;
+  if (least == 0) return 0;
+  for (int k = 0; k < angles.count; ++k) {
+    const double ratio = abs(row[angles.index[k]]) / least;
+    if (abs(ratio - std::rint(ratio)) > 8 * kEpsilon<double> * ratio) return 0;
   }
-  return least;
+  const auto is_other = [&](int i) {
+    return row[i] != 0 && std::count(angles.index, angles.index + angles.count, i) == 0;
+  };
+  const double* P = nullptr;
+  double variance = noise;
+  for (int i = 0; i < n; ++i) {
+    if (!is_other(i)) continue;
+    if (!P) P = covariance();
+    for (int j = 0; j < n; ++j) variance += is_other(j) ? row[i] * P[i * n + j] * row[j] : 0;
+  }
+  return !P || variance < square(least * kTurn / 6) ? least : 0;
 }
 
 // The whole turns in a difference of such a row, in its own units.
