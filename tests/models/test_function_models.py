@@ -215,6 +215,10 @@ def test_functions_use_the_models_dt():
         ({"f": lambda x: np.eye(100) @ x}, "f needs more"),
         ({"f": lambda x: x + np.ones(4)}, "f needs at least 4: with 1, it returned 4 values"),
         ({"f": lambda x, u: [x[1], u[2]], "compile": False}, "f needs at least 2"),
+        ({"f": lambda x: [a - b for a, b in [x, x]]}, "f needs at least 2"),
+        ({"h": lambda x: np.trace(x.reshape(2, 2))}, "h needs at least 4"),
+        ({"h": lambda x: np.dot([1, 2, 3], x)}, "h needs at least 3"),
+        ({"h": lambda x: np.split(x, 2)[1]}, "h needs at least 2"),
         ({"h": lambda x: x[2]}, "h needs at least 3"),
     ],
 )
@@ -227,3 +231,16 @@ def test_a_fault_that_no_size_mends_is_not_blamed_on_the_size():
     with pytest.raises(ValueError, match=r"f returned shape \(2,\)"):
         km.Model(lambda x: [*x, 1], lambda x: x, Q=1, R=1, P0=1)
     km.Model(lambda x: [math.log(-1)], lambda x: x, Q=1, R=1, P0=1, compile=False)
+
+
+@pytest.mark.parametrize(
+    ("f", "at_four"),
+    [
+        (lambda x: [math.log(x.item())], math.log(4)),
+        (lambda x: [math.sqrt(x.item() - 3)], 1),
+        (lambda x: np.linalg.inv(x.reshape(1, 1))[0], 0.25),
+    ],
+)
+def test_a_function_of_one_state_may_be_undefined_at_x0(f, at_four):
+    model = km.Model(f, lambda x: x, Q=1, R=1, P0=1, compile=False)
+    assert model.f([4.0]) == pytest.approx([at_four])

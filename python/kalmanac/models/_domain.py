@@ -1,5 +1,6 @@
 """What a model's functions are called with, and the sizes that calling them reveals."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -16,6 +17,12 @@ Function = Callable[..., Any]
 Leaves = Mapping[str, Any]  # x, u, p and clock
 _MOST_INFERRED_INPUTS = 64
 _MOST_SUGGESTED_STATES = 64
+# Python and NumPy have no class for an error of shape, so it is known by its words.
+_SHAPE_ERROR = re.compile(
+    r"\b(shapes?|dimensions?|broadcast|unpack|equal division|zero-size|(of|same) (size|length))\b"
+    r"|zip\(\) argument",
+    re.IGNORECASE,
+)
 
 
 def side_of(value: Any) -> int | None:
@@ -119,7 +126,8 @@ class Domain:
         try:
             size = as_entries(name, self.call(function, signature, self.probes[0])).size
         except (IndexError, ValueError) as error:
-            return f"it raised {type(error).__name__}: {error}"
+            of_size = isinstance(error, IndexError) or _SHAPE_ERROR.search(str(error))
+            return f"it raised {type(error).__name__}: {error}" if of_size else None
         except Exception:
             return None
         if name != "f" or size <= self.states:
