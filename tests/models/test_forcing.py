@@ -214,3 +214,97 @@ def test_too_many_steps_are_an_error(integrator):
     for model in (driven(pulse, max_step=1e-9), driven(lambda t: np.floor(1e9 * t))):
         with pytest.raises(km.NumericalError, match=r"f failed.*max_step.*break points.*100,000"):
             integral(model.replace(integrator=integrator))
+
+
+@every_integrator
+def test_the_advice_after_a_failure_holds_for_any_integrator(integrator):
+    with pytest.raises(km.NumericalError, match="Check that the integrator suits") as failure:
+        integral(driven(pulse, max_step=1e-9, integrator=integrator))
+    assert "needs integrator" not in str(failure.value)
+
+
+# A pulse in z, and its integral over z.
+BUMPS = {
+    "product": (lambda z: np.exp(-z * z), np.sqrt(np.pi)),
+    "halved product": (lambda z: np.exp(-0.5 * z * z), np.sqrt(2 * np.pi)),
+    "expanded": (lambda z: np.exp(-(z - 1) * (z + 1) - 1), np.sqrt(np.pi)),
+    "power of two": (lambda z: 2 ** (-z * z), np.sqrt(np.pi / np.log(2))),
+    "reciprocal": (lambda z: 1 / (1 + 2 * z * z) ** 4, 5 * np.pi / 16 / np.sqrt(2)),
+}
+
+
+@adaptive_integrators
+@pytest.mark.parametrize(("bump", "area"), BUMPS.values(), ids=BUMPS)
+def test_a_smooth_pulse_is_found_however_it_is_spelled(bump, area, integrator):
+    model = driven(lambda t: 100 * bump((t - 5.3) / 0.01), integrator=integrator)
+    close(integral(model, [0, 10]), area, 1e-4)
+
+
+@adaptive_integrators
+def test_a_denominator_that_is_constant_but_for_rounding(integrator):
+    def pull(t):
+        places = [(r * np.cos(t / r), r * np.sin(t / r)) for r in np.arange(1.5, 9)]
+        return sum(a / np.sqrt(a * a + b * b) for a, b in places)
+
+    area = sum(r * np.sin(40 / r) for r in np.arange(1.5, 9))
+    close(integral(driven(pull, integrator=integrator), [0, 40]), area, 1e-4)
+
+
+# A wave that ends, and its integral.
+BURSTS = {
+    "where": (lambda t: np.where(t < 1, np.sin(314 * t), 0), (1 - np.cos(314)) / 314),
+    "else": (lambda t: np.where(t > 1, 0, np.sin(314 * t)), (1 - np.cos(314)) / 314),
+    "factor": (lambda t: 2 * (t < 1) * np.sin(314 * t), (1 - np.cos(314)) / 157),
+    "decay": (lambda t: np.exp(-10 * t) * np.sin(314 * t), 314 / (100 + 314**2)),
+    "late": (lambda t: (t > 50) * (t % 0.25 < 0.001) * (t < 51), 0.004),
+    "two uses": (
+        lambda t: np.where(t < 1, t % 0.25 < 0.01, 0) + (t % 0.25 < 0.01) * (abs(t - 70) < 1),
+        0.12,
+    ),
+    "nested": (lambda t: np.where(t % 1e5 > 99_999, np.where(t % 0.25 < 0.01, 1, 0), 0), 0.4),
+}
+
+
+@adaptive_integrators
+@pytest.mark.parametrize(("rate", "area"), BURSTS.values(), ids=BURSTS)
+def test_a_wave_has_no_break_points_while_it_is_switched_off(rate, area, integrator):
+    model = driven(rate, P0=0, integrator=integrator)
+    assert integral(model, [0, 10, 1e6]) == pytest.approx(area, rel=1e-3)
+
+
+@every_integrator
+def test_break_points_do_not_use_up_the_steps(integrator):
+    model = driven(np.floor, integrator=integrator)
+    assert integral(model, [0, 2e5]) == pytest.approx(2e5 * (2e5 - 1) / 2, rel=1e-9)
+
+
+def timed_dose(rate=lambda z: 100 * (z > 0) * (z < 0.01), **settings):
+    return km.ContinuousModel(
+        lambda x, p, t: [rate(t - p.d)], lambda x: x, 0, 1, P0=1e-4, params={"d": 5.3}, **settings
+    ).augment("d", P0=0.25)
+
+
+@pytest.mark.parametrize("kind", [km.UnscentedKalmanFilter, km.CentralDifferenceFilter])
+def test_sigma_points_warn_of_a_dose_at_an_uncertain_time(kind):
+    for model in (
+        timed_dose(),
+        timed_dose(max_step=0.002),
+        timed_dose(lambda z: np.exp(-1e4 * z * z)),
+    ):
+        with pytest.warns(RuntimeWarning, match="depends on 'd'.*particle"):
+            kind(model)
+    smooth = timed_dose(lambda z: np.exp(-z * z) / np.sqrt(np.pi), max_step=0.5)
+    close(integral(smooth, [0, 10], kind), 1, 1e-3)
+    kind(timed_dose(lambda z: np.exp(-z) * np.sin(z)))
+
+
+@pytest.mark.parametrize("kind", [km.ParticleFilter, km.EnsembleKalmanFilter])
+def test_each_member_gets_its_dose_at_its_own_time(kind):
+    close(integral(timed_dose(), [0, 10], lambda model: kind(model, 200, seed=0)), 1, 0.005)
+
+
+def test_ctrl_c_stops_a_log_with_many_break_points(ctrl_c):
+    kf = km.ExtendedKalmanFilter(driven(np.floor, dt=2e5))
+    ctrl_c(0.2)
+    with pytest.raises(KeyboardInterrupt):
+        kf.filter(np.zeros(10**4))

@@ -70,9 +70,10 @@ _NUMERICAL = {
         "that cannot happen if beta >= -alpha^2 kappa / n"
     ),
     Status.INTEGRATION_FAILED: (
-        "the integration of f failed {leaving}: its solution runs away, or it needs "
-        'integrator="stiff" or, for "rk4", more substeps, or a short max_step or the break points '
-        "of its forcing exceed the limit of 100,000 steps between two samples"
+        "the integration of f failed {leaving}: its solution runs away, or the integrator cannot "
+        'follow it. Check that the integrator suits the plant ("stiff" for very fast modes, '
+        'more substeps for "rk4"), and that rtol, max_step and the break points of its forcing '
+        "allow for the limits of 100,000 steps and 1,000,000 break points between two samples"
     ),
     Status.CONTRADICTION: (
         "the innovation variance is zero {where}, but the measurement disagrees with the state; "

@@ -11,6 +11,7 @@ from ..core._arrays import Floats, as_probability, as_threads
 from ..core._engine import Engine
 from ..core._options import as_choice
 from ..models._base import Needs, StateSpaceModel
+from ..models._nonlinear import warn_of_unseen_breaks
 from ..noise._rules import Rule
 from ..results._gaussian import State
 
@@ -47,6 +48,8 @@ class Setup:
         self.require_discrete("a noise rule", bool(self.rules))
         if self.rules:
             self.rule_parts  # noqa: B018 (it checks them against the model)
+        elif self.method == "sigma_points":  # rules are added to a setup that has been checked
+            warn_of_unseen_breaks(self.model)
 
     def require_discrete(self, feature: str, wanted: bool = True) -> None:
         if wanted and self.model._observed_continuously:

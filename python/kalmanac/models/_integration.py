@@ -1,14 +1,14 @@
 """The settings of a continuous model's integrator, and the break points that it must stop at."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..core._arrays import as_number
 from ..core._options import as_choice
 from ..core._times import as_interval
 from ..tracing._graph import Graph
-from ..tracing._switches import switches_of
+from ..tracing._switches import Landmarks, switches_of
 from ._function import ModelFunction
 
 INTEGRATORS = ("adaptive", "rk4", "stiff")  # in the order of `kalmanac::Integrator`
@@ -45,10 +45,27 @@ def break_points(
     smooth forcing, which keeps their error control from overlooking it.
     """
     names = ("f", "Q", "h", "R") if has_signal else ("f", "Q")
+    return _switches(functions, names, "none" if settings.get("integrator") == "rk4" else "all")
+
+
+def states_that_time_a_forcing(
+    functions: Mapping[str, ModelFunction], has_signal: bool, settings: Mapping[str, Any]
+) -> set[int]:
+    """The states that say when f, or the h of a signal, has a threshold or a smooth pulse.
+
+    A smooth pulse does not count if `max_step` keeps the steps from passing over it.
+    """
+    names = ("f", "h") if has_signal else ("f",)
+    switches = _switches(functions, names, "none" if settings.get("max_step") else "pulses")
+    return set() if switches is None else switches.reads("x")
+
+
+def _switches(
+    functions: Mapping[str, ModelFunction], names: Sequence[str], landmarks: Landmarks
+) -> Graph | None:
     traced = (functions[name]._graph for name in names if name in functions)
     graphs = [graph for graph in traced if graph is not None and graph.reads("clock")]
     if not graphs:
         return None
     rates = functions["f"]._graph
-    constant_states = set() if rates is None else rates.zero_outputs
-    return switches_of(graphs, constant_states, settings.get("integrator") != "rk4")
+    return switches_of(graphs, set() if rates is None else rates.zero_outputs, landmarks)

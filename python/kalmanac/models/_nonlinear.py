@@ -17,7 +17,12 @@ from ._closures import Closure
 from ._coefficients import Coefficient, as_covariance, as_vector
 from ._domain import Domain, Function, side_of
 from ._function import ModelFunction
-from ._integration import as_integration, break_points, integration_parts
+from ._integration import (
+    as_integration,
+    break_points,
+    integration_parts,
+    states_that_time_a_forcing,
+)
 from ._limits import as_bounds, as_positions
 from ._parameters import Parameters, ParameterTable, changed_params
 from ._signature import KEYWORDS, GraphFunction, Signature, read_signature
@@ -369,6 +374,21 @@ class Model(StateSpaceModel):
 
     def _traits(self) -> list[str]:
         return [*super()._traits(), "compiled" if self.compiled else "called back"]
+
+
+def warn_of_unseen_breaks(model: StateSpaceModel) -> None:
+    """For a sigma-point filter, each of whose points may have break points of its own."""
+    if not isinstance(model, ContinuousModel):
+        return
+    has_signal = model._observed_continuously
+    if timing := states_that_time_a_forcing(model._functions, has_signal, model._settings):
+        names = [repr(model.states[i]) if model.states else f"x[{i}]" for i in sorted(timing)]
+        warn(
+            f"the time of a jump or a pulse in the model depends on {', '.join(names)}, but break "
+            "points are found only at the mean, so a sigma-point filter can get its effect wrong. "
+            "Use a particle or ensemble filter; or write the forcing as a smooth function that is "
+            "no sharper than the doubt about its time, and give the model a max_step"
+        )
 
 
 def rebuild_model(kind: type[Model], arguments: dict[str, Any], inputs: int) -> Model:

@@ -11,6 +11,13 @@
 
 namespace kalmanac {
 
+// The limit for one interval, which also bounds how long a caller waits to be able to stop.
+inline constexpr int kMostBreakPoints = 1000000;
+
+// A piece costs a step however smooth the rate is, and a few more to find the step size again. This
+// many of its steps do not count towards the integrator's own limit.
+inline constexpr int kFreeStepsOfPiece = 4;
+
 template <class T>
 class BreakPoints {
   using E = Element<T>;

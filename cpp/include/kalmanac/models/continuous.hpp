@@ -91,10 +91,13 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     T steps{};
     Mask<T> stuck{}, running = health.live();
     piece_.begin(from.t, from.dt);
-    while (any(running = piece_.advance(running & !stuck, switches))) {
-      stuck = stuck | (running & (steps >= E(kMostIntegratorSteps)));
+    for (int breaks = 0; any(running = piece_.advance(running & !stuck, switches)); ++breaks) {
+      const T before = steps;
+      stuck = stuck |
+              (breaks > kMostBreakPoints ? running : running & (steps >= E(kMostIntegratorSteps)));
       stuck = stuck | (fixed ? cross_evenly(from.dt, running & !stuck, steps)
                              : cross_adaptively(running & !stuck, steps));
+      steps = max(before, steps - E(kFreeStepsOfPiece));
     }
     diagnose(fixed ? every_lane<T>() : stuck, health);
     health.fail(fixed ? stuck | !is_plausible() : stuck, Status::integration_failed);
