@@ -1,6 +1,7 @@
 """The integrators must not step over what drives a plant. Each answer is an integral by hand."""
 
 import pickle
+import time
 
 import numpy as np
 import pytest
@@ -305,6 +306,10 @@ def test_each_member_gets_its_dose_at_its_own_time(kind):
 
 def test_ctrl_c_stops_a_log_with_many_break_points(ctrl_c):
     kf = km.ExtendedKalmanFilter(driven(np.floor, dt=2e5))
+    began = time.perf_counter()
+    kf.filter([0, 0])
+    interval = time.perf_counter() - began
     ctrl_c(0.2)
     with pytest.raises(KeyboardInterrupt):
         kf.filter(np.zeros(10**4))
+    assert time.perf_counter() - began < 2 + 20 * interval

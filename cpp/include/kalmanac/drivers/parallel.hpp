@@ -105,11 +105,12 @@ class Crew {
   std::atomic<bool> stopped_{false};
 };
 
-// The `step_cost` of a filter or simulation.
+// The `step_cost` of a filter or simulation. One interval may hold a great many break points.
 inline double step_cost(const ModelSpec& model) {
   const double size = model.states + model.measurements;
-  return (100 + size * size * size) * (model.continuous ? 10 : 1) *
-         (model.continuous && model.f ? 20 + 2 * model.substeps : 1);
+  const double breaks = model.switch_count > 0 ? 1.2e6 : 0;
+  return breaks + (100 + size * size * size) * (model.continuous ? 10 : 1) *
+                      (model.continuous && model.f ? 20 + 2 * model.substeps : 1);
 }
 
 }  // namespace kalmanac
