@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from ._arrays import Floats, as_floats
-from ._columns import Names, choose_columns, entries_of, read_row, remembered
+from ._columns import (
+    Names,
+    check_sides,
+    choose_columns,
+    entries_of,
+    read_row,
+    remembered,
+    stamps_of_rows,
+)
 from ._dates import FILL_GAPS, check_dates, rows_at
 from ._errors import Warn, warn_of_data
 from ._stamps import Stamps, coarsest, read_stamps
@@ -112,6 +120,8 @@ def align(
     y_table, u_table = as_table(y), as_table(u)
     if is_list_of_tables(y) or (y_table is None and is_list_of_tables(u)):
         return _align_runs(y, u, column or stamps, y_names, u_names, warn, ahead)
+    y_source, u_source = y_table or y, u_table or u
+    y_table, u_table = y_table or stamps_of_rows(y, column), u_table or stamps_of_rows(u, column)
     y_keys, u_keys = (None if table is None else table.dates for table in (y_table, u_table))
     found = Aligned(y, u, stamps, dates=y_keys, table=y_table)
     from_y = from_u = None
@@ -126,15 +136,31 @@ def align(
             y_keys, u_keys = from_y, from_u
         elif u_keys is None and from_u is not None and from_u.is_temporal:
             u_keys = from_u
-    found.y, found.y_names = read_columns("y", y_table or y, y_names, warn, column)
-    found.u, found.u_names = read_columns("u", u_table or u, u_names, warn, column)
-    if u_keys is None:
+    found.y, found.y_names = read_columns("y", y_source, y_names, warn, column)
+    found.u, found.u_names = read_columns("u", u_source, u_names, warn, column)
+    check_sides((found.y_names, found.u_names), (y_names, u_names), warn)
+    of_u = [u_keys] if u_keys is not None else u_table.possible_dates if u_table else []
+    if not of_u:
         return found
 
     rows: Any = slice(None)
     own = from_y if stamps is None else stamps
     if y_keys is None and own is not None and own.is_temporal and own.values.ndim == 1:
         y_keys = own
+    of_y = [y_keys] if y_keys is not None else y_table.possible_dates if y_table else []
+    u_keys = of_u[0]
+    if len(of_y) > 1 or len(of_u) > 1:
+        if not (of_y or ahead):
+            return found
+        if (pair := _dates_meant(of_y or [ahead], of_u)) is None:
+            side, several = ("y", of_y) if len(of_y) > 1 else ("u", of_u)
+            warn(
+                f"{side} has dates in {[dates.name for dates in several]}, and it is not clear "
+                "which are those of its rows, so the rows of u are paired by position. Name one "
+                "as t=, or drop the others"
+            )
+            return found
+        y_keys, u_keys = pair[0] if of_y else None, pair[1]
     if y_keys is not None:
         if isinstance(rows := rows_at(y_keys, u_keys), str):
             warn(
@@ -148,10 +174,22 @@ def align(
             rows = slice(None)
         found.dates = u_keys if isinstance(rows, slice) else u_keys[rows]
         found.table = y_table or (u_table if isinstance(rows, slice) else None)
-    found.u = found.u[rows]
+    if not isinstance(rows, slice):
+        found.u = as_floats("u", found.u)[rows]
     if from_y is None and from_u is not None and not isinstance(rows, slice):
         found.t = from_u[rows]
     return found
+
+
+def _dates_meant(of_y: Sequence[Any], of_u: list[Stamps]) -> tuple[Stamps, Stamps] | None:
+    """Those by which to match the rows, where a table has several; None if that is in doubt."""
+    pairs = [(a, b) for a in of_y for b in of_u]
+    pairs = [(a, b) for a, b in pairs if a.name == b.name] or pairs
+    tried = [(pair, rows_at(*pair)) for pair in pairs]
+    matched = [(pair, np.arange(len(pair[1]))[at]) for pair, at in tried if not isinstance(at, str)]
+    if not matched or (len(of_y) > 1 and len(matched) < len(pairs)):
+        return None
+    return matched[0][0] if all(np.array_equal(at, matched[0][1]) for _, at in matched) else None
 
 
 def _align_runs(

@@ -3,14 +3,14 @@
 import math
 import numbers
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._libraries import is_blank
+from ._libraries import is_blank, is_polars
 from ._resources import available_cores, require_memory
 from ._size_limits import MOST_THREADS
 
@@ -92,7 +92,10 @@ def _not_numbers(
     if cells.ndim and cells.size:
         shown += f", in {place(tuple(map(int, np.unravel_index(k, cells.shape))))}"
     elif not isinstance(cell, str):
-        return TypeError(f"{name} holds a {type(cell).__name__}; expected real numbers")
+        advice = ". Call its collect() first" * is_polars(cell, "LazyFrame")
+        if isinstance(cell, Mapping) and any(map(np.iterable, cell.values())):
+            advice = ". Make a table of its columns first, as pandas.DataFrame does"
+        return TypeError(f"{name} holds a {type(cell).__name__}; expected real numbers{advice}")
     return TypeError(f"{name} holds {kind} {shown}; expected real numbers{advice}")
 
 

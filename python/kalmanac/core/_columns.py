@@ -1,6 +1,7 @@
 """Matches the columns of a table, or the entries of one row, to the names that a model expects."""
 
 import datetime
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,11 +11,13 @@ from ._arrays import Floats, as_floats, cells_as_floats
 from ._errors import Warn, warn_of_data
 from ._libraries import is_pandas
 from ._stamps import read_dates
-from ._tables import Table, as_table
+from ._tables import Table, as_table, is_stored_index
 
 Names = tuple[str, ...] | None
 Entries = tuple[Sequence[Any], Sequence[Any]]
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+_SQUARE = ("F", "Q", "P0", "R", "R_density")
+_SWAPPED = "If y and u are not swapped, rename the columns or pass plain arrays"
 
 
 class Remembered(tuple[str, ...]):
@@ -38,12 +41,23 @@ def _loosely(label: Any) -> Any:
     return label.strip(" \t\ufeff").casefold() if isinstance(label, str) else None
 
 
+def _naming_level(labels: Sequence[Any], wanted: tuple[str, ...]) -> Sequence[Any]:
+    """Of labels that have several levels, the level with the most of the wanted names."""
+    if not labels or not all(isinstance(label, tuple) and label for label in labels):
+        return labels
+    sought = set(map(_loosely, wanted))
+    levels = zip(*labels, strict=False)
+    best = max(levels, key=lambda level: len(sought.intersection(map(_loosely, level))))
+    return labels if sought.isdisjoint(map(_loosely, best)) else best
+
+
 def match_names(
     name: str, labels: Sequence[Any], wanted: tuple[str, ...], warn: Warn
 ) -> list[int] | None:
     """The position of each wanted name among the labels, or None if they have none in common."""
     if tuple(labels) == wanted:
         return list(range(len(wanted)))
+    labels = _naming_level(labels, wanted)
     places: dict[Any, list[int]] = {}
     for j, label in enumerate(labels):
         places.setdefault(label if label in wanted else (_loosely(label),), []).append(j)
@@ -100,6 +114,49 @@ def choose_columns(
     return usable, names_in(labels)
 
 
+def _order_of(name: str, labels: Sequence[Any], wanted: Names) -> list[int] | None:
+    """The position of each wanted name, if the labels are those names."""
+    if not wanted or len(labels) != len(wanted):
+        return None
+    labels = list(_naming_level(labels, wanted))
+    if set(labels) == set(wanted):
+        return [labels.index(one) for one in wanted]
+    loose = list(map(_loosely, wanted))
+    if any(_loosely(label) in set(loose) - {loose[j]} for j, label in enumerate(labels)):
+        warn_of_data(
+            f"{name} has the labels {labels}, but {list(wanted)} are expected, so it is read by "
+            "position. Rename them, or pass a plain array"
+        )
+    return None
+
+
+def in_order(name: str, value: Any, rows: Names, columns: Names) -> Any:
+    """A labelled vector or matrix, with each axis in the order of those names if it has them.
+
+    A vector lies along `rows`. The labels of one axis serve for both in a matrix that `name`
+    shows to be square.
+    """
+    if isinstance(value, np.ndarray) or not (rows or columns) or (table := as_table(value)) is None:
+        return value
+    down = None if table.index is None else _order_of(name, table.index.tolist(), rows)
+    across = None if table.flat else _order_of(name, table.labels, columns)
+    if name in _SQUARE and not table.flat and len(table) == len(table.labels):
+        down, across = down or across, across or down
+    array = np.asarray(value)[down or slice(None)]
+    return array if across is None else array[:, across]
+
+
+def check_sides(found: tuple[Names, Names], expected: tuple[Names, Names], warn: Warn) -> None:
+    """Warns if the names found in y and u are those expected of each other."""
+    y, u, measurements, inputs = (set(names or ()) for names in (*found, *expected))
+    if not y or y == measurements or (u and u == inputs):
+        return
+    if y == inputs and (u or measurements):
+        warn(f"y has the columns {sorted(y)}, which name the inputs. {_SWAPPED}")
+    elif u and u == measurements:
+        warn(f"u has the columns {sorted(u)}, which name the measurements. {_SWAPPED}")
+
+
 def entries_of(row: Any) -> Entries | None:
     """The labels and the cells of a mapping, a named tuple, a pandas row or a NumPy record."""
     if isinstance(row, np.ndarray | list | float | int | None):
@@ -128,8 +185,27 @@ def _data_entries(entries: Entries, wanted: Names, stamps: str | None) -> list[t
     return [
         (label, cell)
         for label, cell in zip(*entries, strict=True)
-        if label in (wanted or ()) or not (_is_time(cell) or (stamps and label == stamps))
+        if label in (wanted or ())
+        or not (_is_time(cell) or (stamps and label == stamps) or is_stored_index(label))
     ]
+
+
+def stamps_of_rows(rows: Any, stamps: str | None) -> Table | None:
+    """The dates, and the named `stamps`, of a list of labelled rows; None if it has neither."""
+    if not (isinstance(rows, list | tuple) and rows and (first := entries_of(rows[0]))):
+        return None
+    labels = [
+        k for k, cell in zip(*first, strict=True) if _is_time(cell) or (stamps and k == stamps)
+    ]
+    cells = np.empty(len(rows), [(str(label), object) for label in labels])
+    for k, row in enumerate(rows if labels else ()):
+        entries = dict(zip(*entries_of(row) or ((), ()), strict=True))
+        cells[k] = tuple(map(entries.get, labels))
+    if is_pandas(rows[0], "Series") and _is_time(rows[0].name):  # its place in the index
+        pandas = sys.modules["pandas"]
+        index = pandas.Index([getattr(row, "name", None) for row in rows], object)
+        return as_table(pandas.DataFrame({str(k): cells[str(k)] for k in labels}, index))
+    return as_table(cells) if labels else None
 
 
 def count_columns(value: Any, known: Names, stamps: str | None) -> int | None:

@@ -45,10 +45,12 @@ def latest(earlier: Stamps | None, stamps: Stamps | None) -> Stamps | None:
     return Stamps(values, both.zone, both.period, stamps.freq or both.freq, both.name)
 
 
-def _doubt_about(name: str, dates: Stamps, earlier: Stamps | None, cure: str) -> str | None:
+def _doubt_about(
+    name: str, dates: Stamps, earlier: Stamps | None, cure: str, past: str
+) -> str | None:
     """What is wrong with these dates for rows that are taken to be one step apart, if anything.
 
-    `earlier` are the last dates of `start`, and `cure` says what to do about a gap.
+    `earlier` are the last dates of what `past` names, and `cure` says what to do about a gap.
     """
     values = dates.values
     if (missing := np.isnat(values)).any():
@@ -69,7 +71,7 @@ def _doubt_about(name: str, dates: Stamps, earlier: Stamps | None, cure: str) ->
     if earlier is not None and earlier.is_like(dates) and both is dates:
         if np.isnat(earlier.values[-1]):
             return None
-        return overlap(name, dates, earlier)
+        return overlap(name, dates, earlier, past)
     skipped, before = skipped_periods(both), len(both) - len(dates)
     if dates.freq is not None and skipped is not None:
         skipped[before:] = 0
@@ -77,16 +79,16 @@ def _doubt_about(name: str, dates: Stamps, earlier: Stamps | None, cure: str) ->
     if skipped is None or not skipped[first:].any():
         return None
     k, count = first + int(np.flatnonzero(skipped[first:])[0]), int(skipped[first:].sum())
-    where = "after the end of start" if k < before else f"before row {k + 1 - before}"
+    where = f"after the end of {past}" if k < before else f"before row {k + 1 - before}"
     return (
         f"the dates of {name} skip {count} period{'s' * (count > 1)}, first {where}, between "
         f"{both.shown(k)} and {both.shown(k + 1)}, but the rows are taken as consecutive. {cure}"
     )
 
 
-def overlap(name: str, dates: Stamps, earlier: Stamps) -> str:
+def overlap(name: str, dates: Stamps, earlier: Stamps, past: str = "start") -> str:
     return (
-        f"{name} begins at {dates.shown(0)}, but start has already reached "
+        f"{name} begins at {dates.shown(0)}, but {past} has already reached "
         f"{earlier.shown(len(earlier) - 1)}. Pass only the later rows, so that none counts twice"
     )
 
@@ -98,11 +100,12 @@ def check_dates(
     warn: Warn,
     cure: str = FILL_GAPS,
     check_zone: bool = True,
+    past: str = "start",
 ) -> None:
     """Warns of the first doubt."""
     if check_zone and earlier is not None and earlier.is_like(dates):
         check_zones(dates, earlier, warn)
-    if (doubt := _doubt_about(name, dates, earlier, cure)) is not None:
+    if (doubt := _doubt_about(name, dates, earlier, cure, past)) is not None:
         warn(doubt)
 
 

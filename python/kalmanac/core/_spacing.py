@@ -22,6 +22,7 @@ _WEEKDAYS = np.arange(7) < _SATURDAY
 _HOLIDAY = 4  # the most working days in a row that pass for a holiday
 _LONG_HOLIDAY = 7  # the same in a calendar that shows shorter holidays too
 _MOST_SHIFT = 5  # the days by which weekends and holidays may move a monthly stamp
+_JITTER = 0.2  # the most, in periods, by which a step may miss a whole number of them
 _LONGEST_CLOSURE = 11  # in days, between two sessions
 
 
@@ -137,10 +138,12 @@ def _working_days(days: Ticks) -> Spacing | None:
     return Spacing(skipped, lambda k: _working_day(days[-1], k, "backward", week))
 
 
-def _business_periods(days: Ticks) -> Spacing | None:
-    """Periods that are known to lie on working days, even if no weekend lies among them."""
+def _business_days(days: Ticks, on_grid: bool) -> Spacing | None:
+    """Steps of several working days; or of one, if they are known to lie `on_grid`."""
     counts = np.busday_count(days[0].astype("M8[D]"), days.astype("M8[D]")).astype(np.int64)
-    spacing = _equal_steps(counts, on_grid=True)
+    if not on_grid and (_weekday(days).max() >= _SATURDAY or np.diff(counts).min() < 2):
+        return None
+    spacing = _equal_steps(counts, on_grid)
     return spacing and spacing.then(lambda later: _working_day(days[0], later, "forward"))
 
 
@@ -183,7 +186,9 @@ def _on_calendar(ticks: Ticks, second: int, stamps: Stamps) -> Spacing | None:
         return 0 if zone is None else second * offsets_at(zone, at // second)
 
     def in_utc(local: Ticks) -> Ticks:
-        return np.asarray(local - offsets(local - offsets(local)))
+        """A time that the clocks jump over moves forward with them."""
+        utc = local - offsets(local - offsets(local))
+        return np.asarray(np.maximum(utc, local - offsets(utc)))
 
     local, on_grid = ticks + offsets(ticks), stamps.period is not None
     days, hour = np.divmod(local, day)
@@ -193,9 +198,9 @@ def _on_calendar(ticks: Ticks, second: int, stamps: Stamps) -> Spacing | None:
             return _equal_steps(ticks)
         spacing = _months(days)
         if spacing is None and not _is_uniform(np.diff(days)):
-            spacing = _working_days(days)
+            spacing = _working_days(days) or _business_days(days, on_grid=False)
         if spacing is None and re.fullmatch(r"period\[\d*B]", stamps.period or ""):
-            spacing = _business_periods(days)
+            spacing = _business_days(days, on_grid=True)
         spacing = spacing or _equal_steps(days, on_grid)
         return spacing and spacing.then(lambda later: in_utc(later * day + usual_hour))
     if _is_uniform(np.diff(local)) and local[1] > local[0]:
@@ -217,6 +222,24 @@ def _spacing_of(stamps: Stamps) -> tuple[Spacing | None, np.dtype[Any]]:
     return spacing, values.dtype
 
 
+def _without_jitter(stamps: Stamps) -> Stamps | None:
+    """Dates that are rounded or jitter about equal steps, moved onto those steps."""
+    steps = np.diff(stamps.values).view(np.int64)
+    single = np.abs(steps / np.median(steps) - 1) < _JITTER
+    if np.count_nonzero(single) < max(2 * len(steps) / 3, 5):
+        return None
+    period = steps[single].mean()
+    if stamps.is_datetime:  # so that nights and weekends are still whole numbers of periods
+        day = np.timedelta64(1, "D") / np.diff(stamps.values[:2])[0] * steps[0]
+        if abs((each_day := round(day / period)) * period / day - 1) < 0.01:
+            period = day / each_day
+    counts = np.round(steps / period)
+    if counts.min() < 1 or (np.abs(steps / period - counts)[counts < 10] > _JITTER).any():
+        return None
+    ticks = np.append(0, np.cumsum(counts.astype(np.int64))) * round(period)
+    return stamps.holding(stamps.values[0] + ticks.view(np.diff(stamps.values[:2]).dtype))
+
+
 def skipped_periods(stamps: Stamps) -> Ticks | None:
     """For each step of rising dates, the periods that it skips. None if there is no sign of any."""
     if len(stamps) < 3 or stamps.freq is not None:
@@ -224,6 +247,8 @@ def skipped_periods(stamps: Stamps) -> Ticks | None:
     if _is_uniform(np.diff(stamps.values).view(np.int64)):
         return None
     spacing = _spacing_of(stamps)[0]
+    if spacing is None and (even := _without_jitter(stamps)) is not None:
+        spacing = _spacing_of(even)[0]
     return None if spacing is None else spacing.skipped
 
 

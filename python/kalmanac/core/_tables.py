@@ -57,11 +57,25 @@ class Table:
         return found
 
     @functools.cached_property
+    def possible_dates(self) -> list[Stamps]:
+        """The levels of the index that hold dates, or else the columns that do.
+
+        One that never changes, such as the day of an export, gives way to those that do.
+        """
+        index = self.index
+        levels = [] if index is None else map(index.get_level_values, range(index.nlevels))
+        indexed = [dates for level in levels if (dates := dates_in(level, level.name)) is not None]
+        if indexed and index.nlevels == 1:
+            return indexed
+        columns = list(self._date_columns.values())
+        if len(indexed + columns) < 2:
+            return indexed + columns
+        return _changing(indexed) or _changing(columns) or indexed or columns
+
+    @property
     def dates(self) -> Stamps | None:
-        """Those of the rows: from the index, or else from the only column of dates."""
-        if self.index is not None and (dates := dates_in(self.index, self.index.name)) is not None:
-            return dates
-        return next(iter(self._date_columns.values())) if len(self._date_columns) == 1 else None
+        """Those of the rows, if it is clear which they are."""
+        return self.possible_dates[0] if len(self.possible_dates) == 1 else None
 
     @property
     def is_dated_by_column(self) -> bool:
@@ -85,11 +99,12 @@ class Table:
         return replace(read_stamps(f"the column {label!r}, named by t,", column, warn), name=label)
 
     def data_columns(self, stamps: str | None = None) -> list[int]:
-        """The positions of the columns that hold neither dates nor the named `stamps`."""
+        """The positions of the columns that hold no dates, stored index or named `stamps`."""
         return [
             j
             for j, label in enumerate(self.labels)
-            if j not in self._date_columns and (self.flat or stamps is None or label != stamps)
+            if j not in self._date_columns
+            and (self.flat or not (is_stored_index(label) or (stamps and label == stamps)))
         ]
 
     def numbers(self, name: str, positions: Sequence[int] | None = None) -> Floats:
@@ -117,6 +132,16 @@ class Table:
             return where if self.dates is None else f"{where} ({self.dates.shown(at[0])})"
 
         return cells_as_floats(name, cells, place)
+
+
+def is_stored_index(label: Any) -> bool:
+    """Whether Arrow made this column from a pandas index that had no name."""
+    return isinstance(label, str) and label.startswith("__index_level_")
+
+
+def _changing(columns: list[Stamps]) -> list[Stamps]:
+    ticks = (dates.values.view(np.int64) for dates in columns)
+    return [dates for dates, at in zip(columns, ticks, strict=True) if (at[1:] != at[:1]).any()]
 
 
 def dates_in(column: Any, name: Any) -> Stamps | None:

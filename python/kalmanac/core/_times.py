@@ -17,6 +17,10 @@ _ATTOSECONDS = {unit: 1000**k for k, unit in enumerate(("as", "fs", "ps", "ns", 
     unit: seconds * 10**18 for unit, seconds in _SECONDS.items()
 }
 TIME_UNITS = ("ns", "us", "ms", *_SECONDS)
+# In seconds. The longest are a month, a quarter, a year of trading days and a year.
+_USUAL_UNITS = np.array(
+    [1e-9, 1e-6, 1e-3, *_SECONDS.values(), *(86400 * days for days in (30.4, 91.3, 252, 365.25))]
+)
 _LARGE_INTEGER = 2**52  # from here on, a float has no digit to spare
 _NOT_A_TIME = -(2**63)
 _NO_TIME = np.timedelta64(0, "s")
@@ -53,6 +57,26 @@ def as_interval(name: str, value: Any, unit: str) -> float:
     if elapsed is not None and not elapsed.is_datetime:
         value = _elapsed(name, elapsed.values, _NO_TIME, unit)
     return as_number(name, value)
+
+
+def check_interval(name: str, dates: Stamps, dt: float, unit: str, warn: Warn) -> None:
+    """Warns if rows that are taken to be `dt` apart have dates that are not.
+
+    A model that keeps the default unit may well count days or years, so any usual unit will do.
+    """
+    steps = np.diff(dates.values)
+    if not _tick_of(steps.dtype, unit):
+        return
+    steps = _elapsed(name, steps, _NO_TIME, unit)
+    if not len(steps := steps[steps > 0]):
+        return
+    usual = np.median(steps)
+    ratios = np.outer([usual, steps.min()], 1 / (dt * (_USUAL_UNITS if unit == "s" else 1)))
+    if not (np.abs(ratios - 1) < 0.1).any():  # which allows for the lengths of months
+        warn(
+            f"the dates of {name} are {usual:g} {unit} apart, but the rows are taken to be the "
+            f"model's dt of {dt:g} {unit} apart. Correct dt or time_unit, or pass the dates as t="
+        )
 
 
 @dataclass(slots=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core._aligned import is_list_of_tables
 from ..core._arrays import as_count, shape_of
+from ..core._columns import stamps_of_rows
 from ..core._dates import rows_at, upcoming
 from ..core._errors import warn_of_data
 from ..core._resources import require_memory
@@ -24,9 +25,9 @@ from ._setup import Setup
 
 
 def _first_table(u: Any) -> Table | None:
-    """u itself, or the first run of a list of tables."""
+    """u itself, the first run of a list of tables, or the dates of a list of rows."""
     runs = u.values if isinstance(u, PerRun) else u
-    return as_table(runs[0] if is_list_of_tables(runs) else u)
+    return as_table(runs[0] if is_list_of_tables(runs) else u) or stamps_of_rows(u, None)
 
 
 def _count_rows(u: Any) -> int:

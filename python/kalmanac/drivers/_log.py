@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from ..core._aligned import NO_TAIL, Tail, align, is_list_of_tables
 from ..core._arrays import Floats, as_floats, require_finite
 from ..core._columns import Names, count_columns, remembered
-from ..core._dates import check_dates
 from ..core._errors import Warn, ignore, warn_of_data
 from ..core._stamps import Stamps, read_stamps
 from ..core._times import Clock
@@ -212,7 +211,7 @@ def read_log(
     for run, dates in enumerate(given.run_dates):
         if dates is not None and not (line.stamps is not None and model._needs_interval):
             name = "y" if is_list_of_tables(_unwrapped(y)) else "u"
-            check_dates(f"{name}[{run}]", dates, None, warn)
+            line.check_steps(f"{name}[{run}]", dates, given, model, None, warn)
     shared_first = int(first[0]) if start is not None and first.min() == first.max() else 0
     labels = Labels(steps, line.index, shared_first, model, names[0], line.stamps is not None)
     tail = line.tail(earlier, names, lengths)

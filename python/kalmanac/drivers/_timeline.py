@@ -12,9 +12,11 @@ from ..core._columns import Names
 from ..core._dates import FILL_GAPS, MOST_REMEMBERED, check_dates, latest, overlap
 from ..core._errors import Warn, ignore
 from ..core._stamps import Stamps, in_one_unit, read_stamps
-from ..core._times import Clock, as_times
+from ..core._times import Clock, as_times, check_interval
 from ..models._base import StateSpaceModel
 from ..results._gaussian import State
+
+_GIVE_TIME = "Pass the dates, or the name of their column, as t=; or pass plain arrays"
 
 
 def reads_time(model: Any) -> bool:
@@ -58,6 +60,9 @@ class Timeline:
             rows = own if index is own else _numbers_of(index)
         if stamps is None and dates is not None and _dates_give_time(given, model, start):
             stamps = dates
+        elif stamps is None and given.y is not None and table and table.possible_dates:
+            if model._takes_interval and not model._needs_interval and model.dt is None:
+                warn(f"y has dates, but the model's time counts its rows. {_GIVE_TIME}")
         elif stamps is not None and _only_label_rows(stamps, model, start):
             stamps = None
         return cls(stamps, index, rows)
@@ -98,8 +103,27 @@ class Timeline:
             if given.y is not None and earlier and _repeats_the_end(earlier, dates, model):
                 warn(overlap(name, dates, earlier))
         else:
-            cure = FILL_GAPS + ", or pass the dates as t=" * model._needs_interval
-            check_dates(name, dates, earlier, warn, cure, check_zone=self.stamps is None)
+            self.check_steps(name, dates, given, model, earlier, warn)
+
+    def check_steps(
+        self,
+        name: str,
+        dates: Stamps,
+        given: Aligned,
+        model: StateSpaceModel,
+        earlier: Stamps | None,
+        warn: Warn,
+    ) -> None:
+        """For rows that the model takes to be one step apart, whatever their dates."""
+        cure, past = FILL_GAPS, "start"
+        if given.y is None:
+            cure, past = f"Give {name} a row for each", "the log"
+        elif given.u is not None:
+            cure += ", but give u its values there"
+        cure += ", or pass the dates as t=" * model._needs_interval
+        check_dates(name, dates, earlier, warn, cure, self.stamps is None, past)
+        if self.stamps is None and given.y is not None and model._takes_interval and model.dt:
+            check_interval(name, dates, model.dt, model.time_unit, warn)
 
     def tail(self, earlier: Tail, names: tuple[Names, Names], lengths: NDArray[Any] | None) -> Tail:
         rows, stamps = self.rows, self.stamps
@@ -152,8 +176,8 @@ def _runs_give_time(
         return True
     if model._takes_interval and model.dt is None and given.y is not None:
         warn(
-            "the tables of this batch have dates, but the model's time counts their rows. Pass "
-            "the dates, or the name of their column, as t=; or pass plain arrays"
+            "the tables of this batch have dates, but the model's time counts their rows. "
+            + _GIVE_TIME
         )
     return False
 
