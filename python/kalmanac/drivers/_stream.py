@@ -8,12 +8,13 @@ import numpy as np
 from .. import _core
 from ..core import _engine
 from ..core._arrays import Floats, as_count, as_finite, as_floats, as_number
-from ..core._columns import Names, read_row, stamp_in
+from ..core._columns import Names, check_sides, in_order, read_row, stamp_in
 from ..core._errors import error_for, warn_of_data
 from ..core._resources import require_memory
-from ..core._stamps import read_stamps
+from ..core._stamps import Stamps, read_stamps
 from ..core._times import Clock, as_interval, as_times
 from ..models._coefficients import as_covariance, as_matrix
+from ..models._labelled import by_name
 from ..results._gaussian import deviations
 from ._log import count_inputs, expected_names
 from ._series import working_size
@@ -45,6 +46,7 @@ class StreamingFilter(_core.Stream):
         "__weakref__",
         "_clocks",
         "_lag",
+        "_last_date",
         "_lock",
         "_names",
         "_opened",
@@ -60,6 +62,7 @@ class StreamingFilter(_core.Stream):
         # A stamp is read before its step, which may fail, so the clock before it is kept too.
         self._clocks: tuple[Clock, ...] = ()
         self._names: dict[str, Names] = {"y": None, "u": None}
+        self._last_date: Stamps | None = None
         self._sensors: dict[object, dict[str, Any]] = {}
         require_memory(self._window_bytes(), f"lag={lag}", "choose a shorter one")
         reused = getattr(self, "_opened", False)
@@ -78,7 +81,12 @@ class StreamingFilter(_core.Stream):
         labels = StreamLabels()
         if state is not None:
             labels = StreamLabels(state._clock, state._tail.y_names, state._tail.u_names)
-        self._open(setup, setup.start_parts(state, 1), labels)
+        rows = None if state is None or setup.model._takes_interval else state._tail.rows
+        with self._lock:
+            self._open(setup, setup.start_parts(state, 1), labels)
+            # The dates of that log only labelled its rows, but stamps may carry on from them.
+            is_dated = rows is not None and rows.is_datetime and not np.isnat(rows.values[-1])
+            self._last_date = rows[-1:] if rows and is_dated else None
 
     def _window_bytes(self) -> int:
         return 16 * self._lag * (self._setup.model.n_states + 8) ** 2
@@ -195,6 +203,9 @@ class StreamingFilter(_core.Stream):
         if stamps.values.ndim:
             raise ValueError(f"t has shape {stamps.values.shape}; expected one number")
         clock, first = self._clock(report), not report["anchored"]
+        if clock is None and stamps.is_datetime and (last := self._last_date) is not None:
+            elapsed = np.array(int(report["t"]), f"m8[{model.time_unit}]")
+            clock = Clock(last.values[0] - elapsed, model.time_unit, last, np.array([report["t"]]))
         has_begun = first and bool(_core.save_stream(self)["measured"][0])
         absolute = first and (has_begun or reads_time(model))
         times, origin = as_times(
@@ -232,13 +243,16 @@ class StreamingFilter(_core.Stream):
         return self._plain_input(u), None if dt is None else as_interval("dt", dt, model.time_unit)
 
     def _plain_update(self, y: Any, H: Any, R: Any, u: Any) -> tuple[Any, ...]:
-        sensor = None if H is None and R is None else self._sensor(H, R)
-        if sensor is None or H is None:
-            row = self._plain_measurement(y)
+        model = self._setup.model
+        if H is None:
+            row, names = self._plain_measurement(y), model.measurements or self._names["y"]
+            sensor = None if R is None else self._sensor(None, in_order("R", R, names, names))
         else:
-            row = self._filled_row(
-                read_row("y", y, None)[0], sensor["size"], f"H has shape {sensor['H'].shape}"
-            )
+            row, names = read_row("y", y, None)
+            if names or (model.states and not isinstance(H, np.ndarray | list)):
+                H, R, *_ = by_name(H=H, R=R, states=model.states, measurements=names).values()
+            sensor = self._sensor(H, R)
+            row = self._filled_row(row, sensor["size"], f"H has shape {sensor['H'].shape}")
         return row, None, sensor, self._plain_input(u)
 
     def _plain_measurement(self, y: Any, column: str | None = None) -> Floats:
@@ -248,6 +262,8 @@ class StreamingFilter(_core.Stream):
         row = self._filled_row(row, model.n_measurements, model._measurement_reason)
         if names and not wanted:
             self._names["y"] = names
+        elif names and names != wanted:
+            check_sides((names, None), (wanted, model.inputs), warn_of_data)
         return row
 
     @staticmethod

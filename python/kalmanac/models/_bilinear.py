@@ -12,6 +12,7 @@ from ..core._arrays import Floats, read_only
 from ..tracing._trace import trace
 from ._base import as_input_names
 from ._coefficients import Coefficient, PerRun, as_matrix, common_runs, split_runs
+from ._labelled import by_name
 from ._nonlinear import ContinuousModel, Model
 from ._parameters import Parameters
 from ._signature import GraphFunction, Signature, as_entries, taking_x_and
@@ -186,6 +187,7 @@ class BilinearModel(Model):
     def __init__(self, **arguments: Any) -> None:
         if unexpected := {"f", "h", "f_jacobian", "h_jacobian", "params"} & set(arguments):
             raise TypeError(f"bilinear got {sorted(unexpected)}; its coefficients stand for them")
+        arguments = by_name(**arguments)
         given = {name: arguments.pop(name, None) for name in _OF_F + _OF_H}
         given = {name: value for name, value in given.items() if value is not None}
         parts = _read_coefficients(given)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Floats, as_finite, as_floats, as_number
+from ..core._columns import Names, as_row
 from ..tracing._assembly import Layout, Place
 from ..tracing._compiler import compiled
 from ..tracing._derivatives import jacobian
@@ -40,7 +41,10 @@ class ModelFunction:
         shape: tuple[int, ...],
         domain: Domain,
         may_trace: bool,
+        states: Names = None,
+        inputs: Names = None,
     ) -> None:
+        self._states, self._inputs = states, inputs
         self._name, self._function, self._signature = name, function, signature
         self._shape, self._domain = shape, domain
         self._graph: Graph | None = None
@@ -71,6 +75,10 @@ class ModelFunction:
         if u is None and "u" in self._signature.keywords:
             raise ValueError(f"{self._name} takes inputs; expected u")
         u = np.zeros(self._domain.inputs) if u is None else u
+        if self._states and type(x) is not np.ndarray:
+            x = as_row("x", x, self._states)
+        if self._inputs and type(u) is not np.ndarray:
+            u = as_row("u", u, self._inputs)
         leaves = {"x": as_finite("x", x).ravel(), "u": as_finite("u", u).ravel()}
         for name, values in leaves.items():
             if len(values) != self._domain.sizes[name]:

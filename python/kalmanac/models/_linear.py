@@ -13,6 +13,7 @@ from ..core._times import as_interval
 from ._base import Needs, StateSpaceModel, as_input_names, as_names
 from ._bilinear import ContinuousBilinearModel
 from ._coefficients import Coefficient, aligned, as_matrix, as_vector, derived
+from ._labelled import by_name
 
 
 class LinearModel(StateSpaceModel):
@@ -45,6 +46,11 @@ class LinearModel(StateSpaceModel):
         measurements: Iterable[str] | None = None,
         inputs: int | Iterable[str] | None = None,
     ) -> None:
+        if states is not None or measurements is not None or inputs is not None:
+            F, H, Q, R, P0, x0, B, D, G, states, measurements, inputs = by_name(
+                F=F, H=H, Q=Q, R=R, P0=P0, x0=x0, B=B, D=D, G=G,
+                states=states, measurements=measurements, inputs=inputs,
+            ).values()  # fmt: skip
         parts = {"F": as_matrix("F", F, "row"), "H": as_matrix("H", H, "row")}
         (n, columns), m = parts["F"].shape, parts["H"].shape[0]
         if n != columns:

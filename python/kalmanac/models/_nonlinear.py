@@ -23,6 +23,7 @@ from ._integration import (
     integration_parts,
     states_that_time_a_forcing,
 )
+from ._labelled import by_name
 from ._limits import as_bounds, as_positions
 from ._parameters import Parameters, ParameterTable, changed_params
 from ._signature import KEYWORDS, GraphFunction, Signature, read_signature
@@ -84,6 +85,10 @@ class Model(StateSpaceModel):
         time_unit: str = "s",
         compile: bool = True,
     ) -> None:
+        if states is not None or measurements is not None:
+            Q, R, P0, x0, G, states, measurements = by_name(
+                Q=Q, R=R, P0=P0, x0=x0, G=G, states=states, measurements=measurements
+            ).values()
         if is_in_words(P0):
             raise ValueError(f"P0 is {P0!r}; expected a covariance: f is not linear")
         if callable(Q) and G is not None:
@@ -135,7 +140,16 @@ class Model(StateSpaceModel):
             measurements=as_names("measurements", measurements, m),
             inputs=input_names,
             _functions={
-                name: ModelFunction(name, function, signatures[name], shapes[name], domain, compile)
+                name: ModelFunction(
+                    name,
+                    function,
+                    signatures[name],
+                    shapes[name],
+                    domain,
+                    compile,
+                    self.states,
+                    input_names,
+                )
                 for name, function in functions.items()
             },
             _table=table,

@@ -65,12 +65,23 @@ class Labels:
         table: pd.DataFrame = pandas.DataFrame(
             {i: values.flatten() for i, (_, values) in enumerate(columns)}, index=index
         )
-        table.columns = pandas.Index([name for name, _ in columns])
+        table.columns = pandas.Index(_distinct([name for name, _ in columns]))
         return table
 
     def measurement_columns(self) -> tuple[str, ...]:
         """The measurements' names, kept apart from any that a state also has."""
         return tuple(f"{name}_y" if name in self.states else name for name in self.measurements)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """A name that an earlier column has gains underscores until no other has it."""
+    given, found = set(names), dict[str, None]()
+    for name in names:
+        unique = name
+        while unique in found or (unique != name and unique in given):
+            unique += "_"
+        found[unique] = None
+    return list(found)
 
 
 def named_columns(names: tuple[str, ...], suffix: str, values: Floats) -> list[tuple[str, Floats]]:
