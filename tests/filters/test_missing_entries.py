@@ -82,6 +82,17 @@ def test_what_is_undefined_is_shown_as_nan_and_fails_if_it_is_measured(make):
         kf.filter([[np.nan, 1], [1, np.nan]])
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("make", FILTERS.values(), ids=FILTERS)
+def test_an_infinite_h_is_shown_as_nan(make, sign):
+    model = km.Model(**START, h=lambda x: [sign * np.exp(1e3 + x[1] ** 2), position(x)], R=[1, 2])
+    for y in (Y, np.stack([Y] * 9)):
+        est = make(model).filter(y, keep=("y_mean",))
+        for y_mean in (est.y_mean, est.forecast(2).y_mean):
+            assert np.isnan(y_mean[..., 0]).all()
+            assert np.isfinite(y_mean[..., 1]).all()
+
+
 def test_runs_of_a_batch_have_their_own_gaps(isa):
     """Even runs are at rest and have no course. Odd ones move, and have one."""
     speeds = np.arange(19) % 2

@@ -67,6 +67,8 @@ class MissingEntries {
       const Mask<T> finite = is_finite(sum_of(observation, j));
       const Mask<T> excused = y_ ? is_nan(y_[j]) & !finite : Mask<T>{};
       defined = defined & (finite | excused);
+      T& mean = observation.mean[j];  // an infinite one is undefined too, and is shown as NaN
+      mean = select(excused & !is_finite(mean), not_a_number<T>(), mean);
       T* row = observation.Ht + j * stride_;
       for (int i = 0; i < n_; ++i) row[i] = only_where(!excused, row[i]);
       set_aside(j, excused, spread);
