@@ -241,6 +241,47 @@ def test_a_smooth_pulse_is_found_however_it_is_spelled(bump, area, integrator):
     close(integral(model, [0, 10]), area, 1e-4)
 
 
+# A dose that is zero at z = 0 and soon dies away, and its integral over positive z.
+DOSES = {
+    "gamma": (lambda z: z * np.exp(-z), 1),
+    "late peak": (lambda z: z**8 * np.exp(-z) / 40320, 1),
+    "Bateman": (lambda z: np.exp(-z) - np.exp(-2 * z), 0.5),
+    "expm1": (lambda z: np.expm1(-z) - np.expm1(-2 * z), 0.5),
+    "Rayleigh": (lambda z: z * np.exp(-z * z), 0.5),
+    "half-life": (lambda z: z * 0.5**z, np.log(2) ** -2),
+    "shifted exponent": (lambda z: z * np.exp(-z - 20) * np.exp(20), 1),
+    "logistic": (lambda z: z / (1 + np.exp(z)), np.pi**2 / 12),
+    "cosh": (lambda z: z / np.cosh(z) ** 2, np.log(2)),
+    "tanh": (lambda z: z * (1 - np.tanh(z)), np.pi**2 / 24),
+}
+
+
+@adaptive_integrators
+@pytest.mark.parametrize(("dose", "area"), DOSES.values(), ids=DOSES)
+def test_a_smooth_dose_that_starts_from_zero(dose, area, integrator):
+    for since, count in (
+        (lambda t: t, 1),
+        (lambda t: np.maximum(t - 2, 0), 1),
+        (lambda t: t % 24, 7),
+    ):
+        model = driven(lambda t, since=since: 10 * dose(10 * since(t)), integrator=integrator)
+        close(integral(model, [0, 168]), count * area, 1e-4)
+
+
+@adaptive_integrators
+def test_each_run_absorbs_a_dose_at_its_own_rate(integrator, isa):
+    def absorbed(x, p, t):
+        s = np.maximum(t - 2, 0)
+        return p.k**2 * s * np.exp(-p.k * s) - 0.01 * x
+
+    k = np.geomspace(2, 1e4, 19)
+    model = km.ContinuousModel(
+        absorbed, lambda x: x, 0, 1, P0=1, params={"k": km.per_run(k)}, integrator=integrator
+    )
+    est = km.ExtendedKalmanFilter(model).filter(np.full((19, 2, 1), np.nan), t=[0, 24])
+    close(est.mean[:, 1, 0], np.exp(-0.22) * (k / (k - 0.01)) ** 2, 1e-4)
+
+
 @adaptive_integrators
 def test_a_denominator_that_is_constant_but_for_rounding(integrator):
     def pull(t):

@@ -48,6 +48,14 @@ _LANDMARKS: dict[str, Callable[..., Any]] = {
 # The operands whose own turning points are landmarks too, however a square in them is spelled.
 _ARGUMENTS = dict.fromkeys(_LANDMARKS, slice(None)) | {"divide": slice(1, 2), "multiply": slice(0)}
 
+# A dose such as t * exp(-t) is zero at its start and again soon after, so one long step would see
+# none of it. Steps therefore also end where the size of an exponent passes each of these levels.
+_LEVELS = (4, 16, 64)
+_EXPONENTS: dict[str, Callable[..., Any]] = {
+    **{name: lambda a: a for name in ("exp", "expm1", "cosh", "tanh")},
+    "power": lambda a, b: b * apply("log", a),
+}
+
 
 class _Survey:
     """Which nodes depend on the moving states, and which of the rest change between breaks."""
@@ -174,6 +182,7 @@ def switches_of(
                 found.append((switch.node, node))
                 watched.append((quantity.node, node))
     under_threshold = builder.ancestors(quantity for quantity, _ in watched)
+    exponentials: list[int] = []
     for node, (operation, operands) in enumerate(nodes):
         if operation not in _LANDMARKS or not survey.follows_time(node):
             continue
@@ -182,10 +191,16 @@ def switches_of(
             found.append((node_of(builder, _LANDMARKS[operation](*symbols(*operands))), node))
         if counts or landmarks == "pulses":
             watched += [(i, node) for i in operands[_ARGUMENTS[operation]] if survey.moves(i)]
+        if landmarks == "all" and operation in _EXPONENTS and survey.moves(operands[-1]):
+            exponentials.append(node)
     with contextlib.suppress(GraphTooLargeError):  # the thresholds themselves still count
         quantities = [quantity for quantity, _ in watched]
         slopes = symbols(*time_derivatives(builder, quantities)) if watched else []
         found += [((s < 0).node, node) for s, (_, node) in zip(slopes, watched, strict=True)]
+        for node in exponentials:
+            operation, operands = nodes[node]
+            size = abs(_EXPONENTS[operation](*symbols(*operands)))
+            found += [((size < level).node, node) for level in _LEVELS]
     found = [(switch, node) for switch, node in found if survey.is_switch(switch)]
     if not found:
         return None
