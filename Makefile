@@ -41,7 +41,7 @@ format: $(VENV)/.extra-lint
 # These peers pin an old NumPy that they do not need.
 benchmark: $(VENV)/.extra-benchmark install
 	$(BIN)/python -m pip install --quiet --no-deps stochastic==0.6.0 whittlehurst==1.4 sysidentpy==0.9.0
-	status=0; for name in linear nonlinear polynomial monte_carlo optimiser fitting long_memory \
+	status=0; for name in linear diffuse nonlinear polynomial monte_carlo optimiser fitting long_memory \
 		identification control high_rate scaling; do \
 		$(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
 

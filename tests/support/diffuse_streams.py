@@ -1,4 +1,4 @@
-"""The streams in the files named `diffuse_*`, each of which was saved before its start was known."""
+"""The streams in the files named `diffuse_*`, each saved before its start was known."""
 
 import numpy as np
 from scipy.linalg import block_diag

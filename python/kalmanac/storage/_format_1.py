@@ -45,7 +45,7 @@ def _split(old: Floats, setup: Setup) -> tuple[Floats, Floats]:
     for start, factor in zip(starts, factors.reshape(-1, n, n), strict=True):
         flat = factor[factor.any(axis=1)]
         start[[_ACTIVE, _COUNT]] = len(flat) > 0, len(flat)
-        columns = start[-n * (4 * n + 2) :].reshape(n, -1)[: len(flat)]
+        columns = start[-n * (4 * n + 3) :].reshape(n, -1)[: len(flat)]
         # The old mean was predicted without A, so all of A belongs to the correction too.
         columns[:, : 2 * n] = np.tile(flat, 2)
     return beliefs, starts

@@ -34,12 +34,13 @@ class MeasuredRow {
   // Takes in a measurement with noise, and returns the square of what no d can explain of it.
   E absorb(const Start& start, E innovation, E variance, const E* gain) {
     const int n = start.n;
+    const E weight = 1 / sqrt(variance);
     for (int j = start.seen(); j < start.count(); ++j) {
+      start.exposure(j) = length(start.exposure(j), terms[j] * weight);
       if (abs(V[j]) <= kNoise * terms[j]) subtract(start, j, std::exchange(V[j], E(0)), gain);
     }
     discover(start);
     const int seen = start.seen();
-    const E weight = 1 / sqrt(variance);
     for (int j = 0; j < seen; ++j) {
       const E own = sum_of<E>(
           n, [&](auto v, int i) { return v.load(bound + i) * abs(v.load(&start.A()(i, j))); });
@@ -114,6 +115,11 @@ class MeasuredRow {
     }
     if (next == start.count() || V[next] == 0) return;
     look_at(start, next);
+    // A row that reads one state leaves exact zeros there, on which an autoregression relies.
+    if (std::count(h, h + start.n, E(0)) == start.n - 1) {
+      const int i = static_cast<int>(std::find_if(h, h + start.n, [](E x) { return x != 0; }) - h);
+      for (int j = next + 1; j < start.count(); ++j) start.A()(i, j) = start.error()(i, j) = 0;
+    }
     for (int i = 0; i <= next; ++i) start.row_of_R(i)[next] = 0;
     start.z()[next] = start.terms_of_R()[next] = start.sizes()[next] = start[Start::kIdle] = 0;
     start[Start::kSeen] += 1;
@@ -125,10 +131,9 @@ class MeasuredRow {
     E* error = start.error().column(j);
     each<E>(start.n, [&](auto v, int i) {
       const auto old = v.load(column + i), change = v.load(gain + i) * seen;
-      const auto value = cleaned(old - change, abs(old) + abs(change));
-      v.store(column + i, value);
+      v.store(column + i, cleaned(old - change, abs(old) + abs(change)));
       v.store(error + i,
-              with_rounding(v, start.place(j + 5) + i, value, v.load(error + i), abs(change)));
+              with_rounding(v, start.place(j + 5) + i, v.load(error + i), abs(change)));
       v.store(correction + i, v.load(correction + i) - change);
     });
   }

@@ -10,6 +10,10 @@
 
 namespace kalmanac::diffuse {
 
+// A flat direction may be wrong by this share of its terms, in the units of the finite directions.
+template <class E>
+inline constexpr E kBlur = kRank<E> / 4;
+
 // d = mean + root w + flat u, for standard normals w and a flat u.
 template <class E>
 struct Posterior {
@@ -92,10 +96,7 @@ class LeastSquares {
     }
     for (int k = posterior.finite; k < seen; ++k) find_null_vector(start, k);
     fill(posterior.flat.column(seen - posterior.finite), n_ * (count_ - seen), E(0));
-    for (int j = seen; j < count_; ++j) {
-      posterior.flat(j, j - posterior.finite) = 1;
-      posterior.blur[j - posterior.finite] = 0;
-    }
+    for (int j = seen; j < count_; ++j) posterior.flat(j, j - posterior.finite) = 1;
   }
 
   // After `factor`, for this R or an equal one.
@@ -108,6 +109,7 @@ class LeastSquares {
     unscale(start, rank, work_, posterior.mean);
     if (rank < seen) take_shortest(start);
     posterior.flats = count_ - rank;
+    for (int j = seen; j < count_; ++j) posterior.blur[j - rank] = kBlur<E> * start.exposure(j);
   }
 
   // Of the part of R that determines something, after `solve`: the root mean square of the inverses
@@ -184,7 +186,7 @@ class LeastSquares {
     substitute(rank, work_);
     unscale(start, rank, work_, vector);
     vector[own] = 1;
-    posterior.blur[at] = kRank<E> / 4 * length(length(rank, work_), size_of(start, own));
+    posterior.blur[at] = kBlur<E> * length(length(rank, work_), size_of(start, own));
     for (int j = 0; j < n; ++j) {
       if (at == 0) {
         weights_[j] = j < seen_ ? Start::power_of_two(start.exponent(own) - start.exponent(j)) : 0;

@@ -54,6 +54,7 @@ class Prediction {
       for (int k = 0; k < n; ++k) rows_(j, k) = start.A()(k, j);
       for (int k = 0; k < n; ++k) rows_(n + j, k) = start.error()(k, j);
       fill(start.correction().column(j), n, E(0));
+      start.exposure(j) = 0;
     }
     for (int i = 0; i < n; ++i) {
       const int used = find_weights(i, F);
@@ -66,8 +67,8 @@ class Prediction {
           terms += abs(term);
           error += v.load(row + n + j) * weights_[k];
         }
-        v.store(product_ + j, sum = cleaned(sum, terms));
-        v.store(product_ + n + j, with_rounding(v, start.place(i) + j, sum, error, terms));
+        v.store(product_ + j, cleaned(sum, terms));
+        v.store(product_ + n + j, with_rounding(v, start.place(i) + j, error, terms));
       });
       for (int j = 0; j < count; ++j) start.A()(i, j) = product_[j];
       for (int j = 0; j < count; ++j) start.error()(i, j) = product_[n + j];

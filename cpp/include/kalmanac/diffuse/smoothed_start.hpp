@@ -149,6 +149,10 @@ class SmoothedStart {
     fill(C.data, n * d_.finite, E(0));
     copy(spread.B.data, n * spread.finite, C.data);
     add_product(n, start.count(), d_.finite, start.correction(), d_.root, C);
+    for (int k = 0; k < d_.flats; ++k) {
+      for (int j = start.seen(); j < count; ++j)
+        d_.blur[k] = max(d_.blur[k], kBlur<E> * start.exposure(j) * abs(d_.flat(j, k)));
+    }
     spread.add(start, d_);
     active_ = true;
     collapsed_ = start[Start::kCollapsed] != 0;

@@ -46,15 +46,15 @@ struct RoundingPattern {
   }
 };
 
-// The error of `value`, in units of epsilon: what it has inherited, and the rounding of its
+// The error of a sum, in units of epsilon: what it has inherited, and the rounding of its
 // `terms`. The errors have signs so that they grow and decay with the model, as bounds would not.
 template <class V, class P>
-P with_rounding(V v, int place, const P& value, const P& inherited, const P& terms) {
+P with_rounding(V v, int place, const P& inherited, const P& terms) {
   using Pattern = RoundingPattern<typename V::Scalar>;
   static constexpr Pattern kPattern;
   const P fresh = v.load(kPattern.values + place % Pattern::kPeriod) * terms;
   const P error = inherited + fresh;
-  return select(value == 0, P{}, select(abs(error) < abs(fresh), fresh, error));
+  return select(abs(error) < abs(fresh), fresh, error);
 }
 
 // A view of the numbers, which are also what a file holds. Fields of zero mean an ordinary belief.
@@ -73,7 +73,7 @@ class Unknowns {
     kFields
   };
 
-  static constexpr int column_size(int n) { return 4 * n + 2; }
+  static constexpr int column_size(int n) { return 4 * n + 3; }
   static constexpr int size(int n) { return kFields + (5 + n + column_size(n)) * n; }
 
   Unknowns(E* data, int states) : n(states), data_(data) {}
@@ -114,6 +114,10 @@ class Unknowns {
   E& exponent(int j) const { return A()(4 * n, j); }
   // Whether a measurement has rotated column j since the last prediction.
   E& rotated(int j) const { return A()(4 * n + 1, j); }
+
+  // The size of the terms in which this sample's measurements have failed to see column j, in
+  // deviations of their noise. What they did see of it is lost in the rounding of those terms.
+  E& exposure(int j) const { return A()(4 * n + 2, j); }
 
   // The size of the terms behind A, from entry i of column j on.
   template <class V>
@@ -179,6 +183,7 @@ class Unknowns {
     const E share = y / x, tangent = share * ratio(), secant = sqrt(1 + square(tangent));
     const Rotation turn{swapped, 1 / secant, tangent * ratio() / secant, -share / secant};
     rotate(i, j, turn);
+    exposure(j) = length(exposure(j) * turn.cosine, exposure(i) * turn.into_second);
     x *= secant;
     y = 0;
     return turn;
@@ -202,13 +207,13 @@ class Unknowns {
         auto a = v.load(first + k), b = v.load(second + k), terms_a = abs(a), terms_b = abs(b);
         plain.apply(a, b);
         sizes.apply(terms_a, terms_b);
-        v.store(first + k, a = cleaned(a, terms_a, share));
-        v.store(second + k, b = cleaned(b, terms_b, share));
+        v.store(first + k, cleaned(a, terms_a, share));
+        v.store(second + k, cleaned(b, terms_b, share));
         if (part > 0) return;
         auto error_a = v.load(&error()(k, i)), error_b = v.load(&error()(k, j));
         plain.apply(error_a, error_b);
-        v.store(&error()(k, i), with_rounding(v, place(i + 2 * j) + k, a, error_a, terms_a));
-        v.store(&error()(k, j), with_rounding(v, place(j + 2 * i) + k, b, error_b, terms_b));
+        v.store(&error()(k, i), with_rounding(v, place(i + 2 * j) + k, error_a, terms_a));
+        v.store(&error()(k, j), with_rounding(v, place(j + 2 * i) + k, error_b, terms_b));
       });
     }
   }
