@@ -5,8 +5,6 @@ from race import best_times, verdict  # isort: skip
 import sys
 from functools import partial
 
-
-
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -37,7 +35,11 @@ def cost(title, matrices, method, shape, **options):
 
 
 LARGE = {
-    "level and dummy season": (block_diag(1, dummy_season(168)), np.arange(168) < 2, np.arange(168) < 2),
+    "level and dummy season": (
+        block_diag(1, dummy_season(168)),
+        np.arange(168) < 2,
+        np.arange(168) < 2,
+    ),
     "trend and 83 yearly harmonics": (block_diag(TREND, *harmonics(365.25, 83)), [1, 0] * 84, 0.1),
     "dense": (np.linalg.qr(rng.standard_normal((168, 168)))[0], rng.standard_normal(168), 1),
 }
@@ -50,5 +52,11 @@ for name, matrices in LARGE.items():
 monthly = block_diag(TREND, dummy_season(12)), [1, 0, 1] + [0] * 10, np.arange(13) < 3
 cost("filter, 13 states, one series of 144 rows", monthly, "filter", 144)
 cost("filter, 13 states, 320 series of 144 rows", monthly, "filter", (320, 144, 1), keep=())
-cost("filter, 2 states, 20,000 series of 100 rows", (TREND, [1, 0], 0.1), "filter", (20_000, 100, 1), keep=())
+cost(
+    "filter, 2 states, 20,000 series of 100 rows",
+    (TREND, [1, 0], 0.1),
+    "filter",
+    (20_000, 100, 1),
+    keep=(),
+)
 sys.exit(verdict(targets))

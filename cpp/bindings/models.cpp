@@ -142,6 +142,7 @@ void bind_models(py::module_& module) {
   py::class_<Held<ModelSpec>>(module, "ModelSpec").def(py::init(&make_model));
   py::class_<Held<FilterSpec>>(module, "FilterSpec").def(py::init(&make_filter));
   module.def("discretise", discretise);
+  module.def("start_size", diffuse::Unknowns<double>::size);
   module.def("learned_size", [](const Held<FilterSpec>& filter, int n, int m, int inputs) {
     return LearnedLayout(filter.spec.process_rule, filter.spec.measurement_rule, n, m, inputs).size;
   });

@@ -72,8 +72,8 @@ def pendulum(kind=km.ContinuousModel, **changes):
 
 
 def trend_season_and_anomaly():
-    F = block_diag([[1, 1], [0, 1]], *harmonics(16, 1), 0.5)
-    return km.LinearModel(F, [1, 0, 1, 0, 1], 0.01, 1, P0=["diffuse"] * 4 + ["stationary"])
+    F = block_diag([[1, 1], [0, 1]], *harmonics(365, 2), 0.5)
+    return km.LinearModel(F, [1, 0] * 3 + [1], 0.01, 1, P0=["diffuse"] * 6 + ["stationary"])
 
 
 def pulsed(x, t):

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag, solve_triangular
 
 import kalmanac as km
 from support.hard_starts import KINDS, draw, harmonics
+from support.precise import solve
 from support.problems import close, streamed
 
 
@@ -188,6 +189,100 @@ def test_a_fading_memory_is_the_limit_of_a_wide_prior():
     )
     close(exact.std, np.where(wide.std > 1e4, np.inf, wide.std), 1e-6)
     close(exact.mean[wide.std < 1e4], wide.mean[wide.std < 1e4], 1e-6)
+
+
+@pytest.mark.parametrize("count", [4, 10])
+def test_a_fading_memory_is_discounted_least_squares(count, form):
+    y, days = a_year_or_two(), np.arange(730)
+    weights = np.sqrt(0.999 ** days[::-1])
+    X = np.column_stack([days**0, waves(365.25, count, days)]) * weights[:, None]
+    est = km.KalmanFilter(yearly(count), form, process_noise=km.noise.FadingMemory(0.999)).filter(y)
+    close(est.mean[-1, 0], np.linalg.lstsq(X, y * weights, rcond=None)[0][0], 1e-8)
+    close(est.cov[-1, 0, 0], np.linalg.inv(X.T @ X)[0, 0], 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("F", "H"),
+    [
+        (np.diag([1, 0.5]), [1, 0]),  # a state that is never seen
+        (np.eye(2), np.stack([np.ones(600), 1e8 + np.arange(600)], axis=1)[:, None]),
+    ],
+)
+def test_a_rule_learns_although_the_start_is_never_well_determined(F, H):
+    y, rule = 5 * np.random.default_rng(0).normal(size=600), km.noise.MyersTapley(200)
+    est = km.KalmanFilter(km.LinearModel(F, H, 0, 1, P0="diffuse"), measurement_noise=rule).filter(
+        y
+    )
+    assert est.R[-1].item() == pytest.approx(np.var(y[-200:]), rel=0.05)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-5])
+def test_an_exact_sensor_that_repeats_itself_tells_of_no_other_state(scale, form):
+    """It pins the first three states. The fourth, which halves, is left to the noisy sensor."""
+    F = block_diag([[1, scale], [0, 0.75]], 0.5, 0.5)
+    H, x = np.array([[0, 0, -1, -1], [2, 0, 2, 0]]), np.array([-5, 4 / scale, -1, 3])
+    y = [H @ np.linalg.matrix_power(F, k) @ x + [(-1) ** k, 0] for k in range(6)]
+    kf, decay = (
+        km.KalmanFilter(km.LinearModel(F, H, 0, [1, 0], P0="diffuse"), form),
+        0.5 ** np.arange(6),
+    )
+    close(kf.filter(y).std[2:, 3], (decay / np.sqrt(np.cumsum(decay**2)))[2:])
+    close(kf.smooth(y).std, np.outer(decay, [0, 0, 0, 1]) / np.linalg.norm(decay))
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_an_exact_sensor_of_noiseless_states_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    blocks = [[[1]], [[1, 1], [0, 1]], [[1, 1], [0, 0.75]], [[0.5]], [[-1]], [[-1, -1], [1, 0]]]
+    F = block_diag(*(blocks[k] for k in rng.choice(6, 3, replace=False))).astype(float)
+    n, H = len(F), rng.integers(-2, 3, (2, len(F)))
+    y = km.LinearModel(F, H, 0, [1, 0], P0=9).simulate(12, seed=seed).y
+    expected = solve(F, H, np.zeros((n, n)), np.diag([1, 0]), np.diag([np.inf] * n), y)
+    units = 2.0 ** rng.integers(-20, 21, n)
+    model = km.LinearModel(F * units[:, None] / units, H / units, 0, [1, 0], P0="diffuse")
+    est, std = km.KalmanFilter(model).smooth(y), np.sqrt(np.abs(np.einsum("kii->ki", expected.cov)))
+    close(est.std / units, std, 1e-6)
+    close((est.mean / units)[np.isfinite(std)], expected.mean[np.isfinite(std)], 1e-6)
+
+
+def test_a_known_state_is_finite_back_through_a_gap_beside_an_unobservable_one():
+    F = [[-0.2, -2.38, 1.4], [0, 0.99, 0], [0.5, 1, 0.1]]
+    y = np.append([nan] * 3, np.random.default_rng(0).normal(size=9))[:, None]
+    expected = solve(F, [[-2, -3, -4]], np.eye(3), [[1]], np.diag([np.inf] * 3), y)
+    units = np.array([1.6e2, 7e7, 3.5e-7])
+    model = km.LinearModel(
+        F * units[:, None] / units, [-2, -3, -4] / units, units**2, 1, P0="diffuse"
+    )
+    est = km.KalmanFilter(model).smooth(y)
+    assert np.isfinite(expected.cov[:, 1, 1]).all()
+    assert_moments(
+        est.mean / units, est.cov / np.outer(units, units), expected.mean, expected.cov, 1e-9
+    )
+
+
+@pytest.mark.parametrize("kind", [km.FilterBank, km.IMMFilter])
+def test_a_mixture_takes_over_from_a_diffuse_bank(kind, form):
+    models = [km.LinearModel([[1, 1], [0, 1]], [1, 0], 1, R, P0="diffuse") for R in (1, 4)]
+    y = [1, 3, 2, 5, 4]
+    bank = km.FilterBank([km.KalmanFilter(model, form) for model in models])
+    members = [km.KalmanFilter(model.replace(P0=1), form) for model in models]
+    later = kind(members, **{"switching": np.eye(2)} if kind is km.IMMFilter else {})
+    close(later.filter(y[2:], start=bank.filter(y[:2])).mean, bank.filter(y).mean[2:])
+    with pytest.raises(ValueError, match="start still has infinite variances"):
+        later.filter(y[1:], start=bank.filter(y[:1]))
+
+
+def test_an_extended_filter_iterates_and_constrains_the_whole_estimate():
+    trend = km.LinearModel([[1, 1], [0, 1]], [1, 0], 1, 1, P0="diffuse")
+    start, model = (
+        km.KalmanFilter(trend).filter([10]),
+        km.Model(lambda x: trend.F @ x, lambda x: x[0], 1, 1, P0=[1, 1]),
+    )
+    squared = km.ExtendedKalmanFilter(model.replace(h=lambda x: x[0] ** 2), iterations=9)
+    est = squared.filter([400], start=start)
+    close([est.mean[0, 0], est.std[0, 0]], [20, 1 / 40])
+    bounded = km.ExtendedKalmanFilter(model.replace(bounds={1: (-1, 1)}))
+    close(bounded.filter([40], start=start).mean[0], [40, 1])
 
 
 def test_a_nonlinear_filter_takes_over_from_a_diffuse_start():

@@ -399,6 +399,17 @@ def test_empty_rows_before_the_start(case, empty):
     assert_same(found, answer_in(PLAIN, case), case.tolerance + case.estimator.sampling_error)
 
 
+@for_each_case(
+    lambda case: forgets_empty_rows(case) and not keeps_every_row(case) and case.method == "filter",
+)
+def test_empty_rows_before_a_rule_has_learned(case):
+    found, expected = (
+        answer_of(case.run(log_of(case.plant, empty=k))).rows([k])._replace(loglik=0)
+        for k in (40, 0)
+    )
+    assert_same(found, expected, case.tolerance)
+
+
 @pytest.mark.parametrize("cut", [1, 11], ids=["after one row", "in a gap"])
 @for_each_case()
 def test_a_log_split_in_two(case, cut):

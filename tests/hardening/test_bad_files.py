@@ -15,8 +15,8 @@ import pytest
 
 import kalmanac as km
 
-FOLDER = Path(__file__).parents[1] / "storage" / "format_1"
-FILES = sorted(path for path in FOLDER.glob("*.npz") if path.stem != "checkpoint")
+FOLDER = Path(__file__).parents[1] / "storage"
+FILES = sorted(path for path in FOLDER.glob("format_*/*.npz") if path.stem != "checkpoint")
 IN_A_HEADER = [None, "text", [], {}, True, -1, 0, 1, 3, 0.5, 1e300, 2**40, float("nan"), [[1, 2]]]
 IN_AN_ARRAY = [np.nan, np.inf, -1, 0, 0.5, 3, 1e9, -1e9, 1e300]
 EDITS = int(os.environ.get("KALMANAC_EDITS", 60))  # of each kind, to each file
@@ -66,12 +66,13 @@ def put_to_work(loaded):
         return [loaded.step(np.full(loaded.setpoint.shape[-1], 0.1 * k)) for k in range(4)]
     found = []
     for k in range(4):
-        loaded.step(0.1, 0.5, np.datetime64("2024-01-01T00:00:01") + np.timedelta64(100 * k, "ms"))
+        when = np.datetime64("2024-01-01T00:00:01") + np.timedelta64(100 * k, "ms")
+        loaded.step(0.1, *[0.5, when] * bool(loaded.model._inputs))
         found += [loaded.mean, loaded.lagged.mean if getattr(loaded, "lag", 0) else loaded.mean]
     return found
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_truncated_file_is_refused(path, tmp_path):
     whole = path.read_bytes()
     for length in np.random.default_rng(0).integers(len(whole), size=20):
@@ -81,7 +82,7 @@ def test_a_truncated_file_is_refused(path, tmp_path):
 
 
 @pytest.mark.parametrize("edited", [with_header_edited, with_array_edited])
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_an_altered_file_is_refused_or_safe_to_use(path, edited, tmp_path):
     assert np.isfinite(put_to_work(km.load(path))).all()
     arrays, rng, refusals = dict(np.load(path)), np.random.default_rng(0), []

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
+from scipy.special import comb
 
 import kalmanac as km
 from support.problems import close, random_covariance, unit_model
@@ -30,6 +31,32 @@ def test_a_stationary_covariance_solves_lyapunovs_equation(n, radius):
         (km.LinearModel.continuous(A, **arguments), solve_continuous_lyapunov(A, -G @ Q @ G.T)),
     ):
         close(prior_of(model) / P.max(), P / P.max(), 1e-7)
+
+
+def test_close_modes_keep_their_digits_or_are_warned_of():
+    def autoregression(root, order):
+        F = np.vstack([-np.poly([root] * order)[1:], np.eye(order - 1, order)])
+        return km.LinearModel(F, np.eye(order)[0], np.eye(order)[0], 0, P0="stationary")
+
+    # The weights of 1 / (1 - z L)^6 are binomial, and 7/8 leaves F exact.
+    lags = np.arange(2000)
+    variance = np.sum((comb(lags + 5, 5) * 0.875**lags) ** 2)
+    assert prior_of(autoregression(0.875, 6))[0, 0] == pytest.approx(variance, rel=1e-5)
+    with pytest.warns(RuntimeWarning, match="stationary variances may be wrong"):
+        autoregression(0.99, 4)
+
+
+def test_a_stiff_plant_is_stationary():
+    rates = np.array([1e-6, 1e6])
+    model = km.LinearModel.continuous(-np.diag(rates), [1, 1], 2 * rates, 1, P0="stationary")
+    close(prior_of(model), np.eye(2))
+
+
+def test_discretising_warns_if_it_changes_the_prior():
+    model = km.LinearModel.continuous([[-1, 2], [0, -0.5]], [1, 0], 1, 1, P0="stationary", dt=1)
+    close(prior_of(model.discretise()), prior_of(model))
+    with pytest.warns(RuntimeWarning, match="other states drive"):
+        model.replace(P0=["stationary", 3]).discretise()
 
 
 def test_a_choice_for_each_state(tmp_path):
@@ -79,7 +106,8 @@ def test_em_refuses_what_would_change_a_stationary_start():
     y = model.simulate(50, seed=0).y
     with pytest.raises(ValueError, match="EM cannot follow"):
         km.fit_em(model, y)
-    fit = km.fit_em(model, y, ["R"], iterations=5, tol=None)
+    model = km.LinearModel(**LEVEL_AND_AR, P0=["diffuse", "stationary", 1])
+    fit = km.fit_em(model, y, {"R": True, "Q": np.diag([1, 0, 0])}, iterations=5, tol=None)
     close(fit.loglik, km.KalmanFilter(fit.model).filter(y).loglik)
 
 

@@ -138,6 +138,13 @@ def test_files_of_format_1_open_whole(name):
     close(kf.loglik, fresh.loglik, 1e-6)
 
 
+@pytest.mark.parametrize("name", ["linear", "extended", "adaptive", "bank"])
+def test_files_of_format_2_open_whole(name):
+    kf = km.load(Path(__file__).parent / "format_2" / f"{name}.npz")
+    assert (repr(kf), kf.t) == (repr(in_mid_stream(name)), T[5])
+    close(streamed(kf, Y[6:], U[6:], T[6:])[0], FILTERS[name]().filter(Y, U, T).mean[6:], 1e-6)
+
+
 def test_a_loaded_model_keeps_its_names_and_takes_new_parameters(tmp_path):
     model = through_a_file(through_a_file(pendulum(), tmp_path), tmp_path)
     assert (model.compiled, model.states, model.params.g) == (True, ("angle", "rate"), 9.81)

@@ -59,10 +59,7 @@ def _monitors(monitor: Any, outputs: int) -> list[Any]:
 
 def _noise(plant: StateSpaceModel, steps: int, seed: int, hurst: float | None) -> dict[str, Floats]:
     """The first state, and the standard draws for the plant's and the sensor's noise."""
-    if plant._diffuse:
-        raise ValueError(
-            'the plant\'s P0 is "diffuse", which cannot be drawn from; expected P0=0 to start at x0'
-        )
+    plant._refuse_diffuse("cannot be drawn from")
     n, p, engine = plant.n_states, plant.n_measurements, _engine.current
     white = sensor_draws(0.5, seed, 1, (1, steps + 1, n), engine, 1)[0]
     sensor = sensor_draws(

@@ -81,7 +81,7 @@ class Setup:
     @property
     def start_size(self) -> int:
         """Of the record of a diffuse start: see `kalmanac::diffuse::Unknowns`."""
-        return 8 + self.model.n_states * (5 * self.model.n_states + 8)
+        return _core.start_size(self.model.n_states)
 
     @functools.cached_property
     def rule_parts(self) -> dict[str, dict[str, Any]]:

@@ -19,10 +19,7 @@ from ._setup import threads_for
 
 
 def read_simulation(model: StateSpaceModel, steps: Any, runs: Any, u: Any, t: Any) -> Log:
-    if model._diffuse:
-        raise ValueError(
-            'P0 is "diffuse", which cannot be drawn from; use model.replace(P0=0) to start at x0'
-        )
+    model._refuse_diffuse("cannot be drawn from")
     steps = None if steps is None else as_count("steps", steps, most=LARGEST_COUNTER)
     runs = None if runs is None else as_count("runs", runs, most=LARGEST_COUNTER)
     model._require_unchanged()

@@ -89,7 +89,9 @@ class StreamingFilter(_core.Stream):
             self._last_date = rows[-1:] if rows and is_dated else None
 
     def _window_bytes(self) -> int:
-        return 16 * self._lag * (self._setup.model.n_states + 8) ** 2
+        setup = self._setup
+        start = setup.start_size if setup.model._diffuse else 0
+        return 8 * self._lag * (2 * (setup.model.n_states + 8) ** 2 + start)
 
     def _open(self, setup: Setup, start: dict[str, Any], labels: StreamLabels) -> None:
         with self._lock:

@@ -8,21 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ..core._arrays import Floats, as_number
+from ..core._arrays import as_number
 from ..core._atomic import Writer, replace_files, require_replaceable
-from ..core._errors import NumericalError, Status
+from ..core._errors import Status
 from ..core._options import as_choice, as_flag, as_path
-from ..drivers._log import count_inputs, read_log
-from ..drivers._setup import Setup
-from ..filters._base import Filter, rebuild_filter
+from ..drivers._log import count_inputs
+from ..filters._base import Filter
 from ..models._nonlinear import Model
 from ._headers import headers_needed_by
 from ._model_header import ModelHeader
-from ._source import identifiers, number, table
+from ._self_test import self_test_fields
+from ._source import identifiers, number
 
 # The self-test's tolerance as a share of the deviations, and its allowance for rounding.
 _PRECISIONS = {"double": (1e-10, 1e-13), "float": (1e-2, 1e-5)}
-_ROWS = 40
 
 
 def _require_exportable(kf: Any) -> None:
@@ -71,72 +70,6 @@ def _require_range(header: ModelHeader) -> None:
                 f'cannot export this filter in "float": {name} holds {beyond[0]:g}, which is out '
                 "of its range. Change the units"
             )
-
-
-def _made_up_log(setup: Setup, u: Any, t: Any) -> tuple[Floats, Any, Any]:
-    """A simulated one with gaps. Any inputs that are not given are between 0.5 and 1."""
-    model = setup.model
-    rows = next((len(given) for given in (u, t) if given is not None), _ROWS)
-    if u is None and model._inputs:
-        u = np.random.default_rng(0).uniform(0.5, 1, (rows, model._inputs))
-    if t is None and model._needs_interval and model.dt is None:
-        t = np.cumsum(np.random.default_rng(1).uniform(0.01, 0.02, rows))
-        t -= t[0]
-    truth = model.replace(P0=1) if model._diffuse else model
-    y = truth.simulate(rows, u=u, t=t, seed=0, progress=False).y.copy()
-    y[7::20] = y[13::20, 0] = np.nan
-    return y, u, t
-
-
-def _test_tables(
-    kf: Filter, setup: Setup, y: Any, u: Any, t: Any, precision: str
-) -> tuple[int, str]:
-    model, real = setup.model, np.float32 if precision == "float" else np.float64
-    try:
-        if y is None:
-            y, u, t = _made_up_log(setup, u, t)
-        log = read_log(model, y=y, u=u, t=t)
-        if log.batch is not None:
-            raise ValueError("y is a batch; expected one log for the self-test")
-        arrays, rows = log.parts(), log.steps
-        # Python runs on the very numbers that the target will see.
-        y, u = (
-            None
-            if arrays.get(name) is None
-            else np.broadcast_to(arrays[name][0], (rows, width)).astype(real)
-            for name, width in (("y", model.n_measurements), ("u", model._inputs))
-        )
-        stamps = (
-            None if arrays.get("t") is None or not model._takes_interval else arrays["t"].ravel()
-        )
-        dt = (
-            np.full(rows, np.nan)
-            if stamps is None
-            else np.diff(stamps, prepend=stamps[0]).astype(real)
-        )
-        t = None if stamps is None else np.cumsum(dt, dtype=float)
-        est = rebuild_filter(type(kf), model, kf._arguments(), None, None).filter(
-            y, u, t, progress=False
-        )
-    except NumericalError as error:
-        error.add_note(
-            "This was on the self-test's log; pass y=, u= and t= on which the filter works"
-        )
-        raise
-    given = {
-        "y": (y, model.n_measurements),
-        "u": ([0.0] if u is None else u, model._inputs),
-        "dt": (dt, 0),
-    }
-    found = {
-        "means": (est.mean, model.n_states),
-        "covariances": (est.cov, model.n_states),
-        "sizes": (np.abs(est.mean).max(0), 0),
-    }
-    tables = [table(f"static const {precision} {name}", *entry) for name, entry in given.items()]
-    return rows, "\n".join(
-        tables + [table(f"static const double {name}", *entry) for name, entry in found.items()]
-    )
 
 
 def _write(folder: Path, files: dict[str, str], overwrite: bool) -> None:
@@ -193,9 +126,9 @@ def export_cpp(
     model, header = setup.model, ModelHeader(setup)
     if precision == "float":
         _require_range(header)
-    rows, tables = _test_tables(filter, setup, y, u, t, precision)
     fields = {
-        **{"name": prefix, "precision": precision, "rows": rows, "tables": tables},
+        **{"name": prefix, "precision": precision},
+        **self_test_fields(filter, setup, y, u, t, precision, tol),
         **{"states": model.n_states, "measurements": model.n_measurements, "inputs": model._inputs},
         **{"tolerance": number(tol), "rounding": number(rounding)},
         "enumerations": header.enumerations(f"{prefix}_"),

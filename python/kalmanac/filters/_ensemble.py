@@ -20,8 +20,7 @@ class SampleFilter(Filter):
         self, model: StateSpaceModel, method: str, gate: float | None, options: dict[str, Any]
     ) -> None:
         n, m = Setup.checked_model(model).n_states, model.n_measurements
-        if model._diffuse:
-            raise ValueError('P0 is "diffuse", which cannot be drawn from; expected a covariance')
+        model._refuse_diffuse("cannot be drawn from")
         name = "particles" if method == "particles" else "members"
         # The generator's counter has 32 bits for the draws of one step.
         draws = (max(n, m) + 1) // 2 * getattr(model, "_settings", {}).get("substeps", 1)

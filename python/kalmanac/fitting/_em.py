@@ -160,10 +160,16 @@ def _as_masks(free: Any, model: LinearModel) -> dict[str, Flags]:
                 )
         if mask.any():
             masks[name] = mask
-    if model._stationary and masks.keys() & {"F", "Q"}:
+    rows = list(model._stationary)
+    noises = (
+        rows
+        if model.G is None
+        else model.G[..., rows, :].reshape(-1, model.G.shape[-1]).any(axis=0)
+    )
+    if any(masks[name][at].any() for name, at in (("F", rows), ("Q", noises)) if name in masks):
         raise ValueError(
-            'P0 is "stationary", so it would change with F and Q, and EM cannot follow that; '
-            "give P0 as numbers, or use fit"
+            'P0 is "stationary", so it would change with the F and Q of those states, and EM '
+            "cannot follow that; give P0 as numbers, or use fit"
         )
     if not masks:
         raise ValueError("free leaves nothing to estimate; expected at least one entry")

@@ -12,9 +12,11 @@ from ..core._resources import require_memory
 from ..drivers._setup import Setup
 from ..filters._choice import comparable
 from ..filters._gaussian import GaussianFilter
+from ..filters._kalman import KalmanFilter
 from ..models._base import Needs, StateSpaceModel, as_names
-from ..models._coefficients import Coefficient
+from ..models._coefficients import Coefficient, PerRun
 from ..models._limits import as_position
+from ..models._linear import LinearModel
 from ..results._gaussian import State
 
 
@@ -272,10 +274,35 @@ class MixtureSetup(Setup):
         return sum(count * setup.start_size for count, setup in pairs if setup.model._diffuse)
 
     def start_parts(self, start: State | None, runs: int) -> dict[str, Any]:
+        """The earlier mixture may have had room for diffuse starts where this has none, or not."""
         parts = super().start_parts(start, runs)
-        if parts and (spare := parts["snapshot"].shape[1] - self.snapshot_size):
-            if parts["snapshot"][:, : max(spare, 0)].any():
-                raise ValueError('start is still diffuse; expected members with P0="diffuse"')
-            fitted = np.pad(parts["snapshot"], ((0, 0), (max(-spare, 0), 0)))
-            parts["snapshot"] = np.ascontiguousarray(fitted[:, max(spare, 0) :])
+        if start is not None and (spare := parts["snapshot"].shape[1] - self.snapshot_size):
+            padded = np.pad(parts["snapshot"], ((0, 0), (max(-spare, 0), 0)))
+            starts, rest = np.split(padded, [max(spare, 0)], axis=1)
+            parts["snapshot"] = np.ascontiguousarray(rest)
+            if starts.any():
+                self._merge_starts(parts["snapshot"])
         return parts
+
+    def _merge_starts(self, snapshots: Floats) -> None:
+        """Rewrites each member's belief from its whole mean and covariance, which follow them."""
+        runs, n, members = len(snapshots), self.model.n_states, self.members
+        means, covs, _ = np.split(
+            snapshots[:, -members * (n + n * n + 1) :], [members * n, -members], 1
+        )
+        if not np.isfinite(covs).all():
+            raise ValueError(
+                'start still has infinite variances; expected members with P0="diffuse"'
+            )
+        first = at = 0
+        for count, setup, states in zip(
+            self.model.counts, self.model._setups, self.model._positions, strict=True
+        ):
+            own = slice(first, first := first + count)
+            x0 = means.reshape(runs, members, n)[:, own].reshape(-1, n)[:, states]
+            P0 = covs.reshape(runs, members, n, n)[:, own].reshape(-1, n, n)[:, states][..., states]
+            still = LinearModel(np.eye(n), np.ones(n), 0, 1, x0=PerRun(x0), P0=PerRun(P0))
+            beliefs = KalmanFilter(still, setup.working_form).filter([np.nan], keep=()).final
+            for belief in beliefs._position["snapshot"].reshape(runs, count, -1).swapaxes(0, 1):
+                snapshots[:, at : at + setup.snapshot_size] = belief
+                at += setup.snapshot_size + setup.learned_size

@@ -218,6 +218,14 @@ class StateSpaceModel(Immutable):
             return self
         return self._rebuilt(pick(self._arguments()))._for_inputs(self._inputs)
 
+    def _refuse_diffuse(self, reason: str) -> None:
+        if self._diffuse:
+            some = "" if self.P0 == "diffuse" else f" for the states {list(self._diffuse)}"
+            raise ValueError(
+                f'P0 is "diffuse"{some}, which {reason}; expected variances there, such as 0 to '
+                "start at x0"
+            )
+
     def _angle_states(self) -> list[int]:
         return []
 

@@ -8,12 +8,13 @@ import numpy as np
 from .. import _core
 from ..core import _engine
 from ..core._arrays import Floats
-from ..core._errors import NumericalError
+from ..core._errors import NumericalError, warn
 from ..core._times import as_interval
 from ._base import Needs, StateSpaceModel, as_input_names, as_names
 from ._bilinear import ContinuousBilinearModel
 from ._coefficients import Coefficient, aligned, as_matrix, as_vector, derived
 from ._labelled import by_name
+from ._start import is_driven
 
 
 class LinearModel(StateSpaceModel):
@@ -113,8 +114,7 @@ class LinearModel(StateSpaceModel):
         model._set_clock(True, dt, time_unit)
         cls.__init__(model, F, H, Q, model._choose_sensor(R, R_density), **rest)
         if model._observed_continuously:
-            if model._diffuse:
-                raise ValueError('P0 is "diffuse"; with R_density, expected a covariance')
+            model._refuse_diffuse("cannot be used with R_density")
             model._set(_transition_uses_input=bool(model._inputs), _observation_uses_input=False)
         return model
 
@@ -152,7 +152,13 @@ class LinearModel(StateSpaceModel):
         stepped: dict[str, Any] = {
             name: derived(name, values, *used).given() for name, values in out.items()
         }
-        return LinearModel(**(super()._arguments() | stepped | dict.fromkeys(["G"])))
+        model = LinearModel(**(super()._arguments() | stepped | dict.fromkeys(["G"])))
+        if self._stationary and is_driven(self._parts["F"], self._stationary):
+            warn(
+                'other states drive the "stationary" ones, so their covariance is not the same in '
+                "the discrete model; give P0 as numbers to keep it"
+            )
+        return model
 
     def _arguments(self) -> dict[str, Any]:
         clock = {"dt": self.dt, "time_unit": self.time_unit} if self.is_continuous else {}

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core._arrays import Floats, as_number
+from ..core._errors import warn
 from ._coefficients import Coefficient, PerRun
 
 _WORDS = ("diffuse", "stationary")
 # A mode that is nearer than this to the edge of stability is on it, to rounding.
-_MARGIN = 1e-12
+_MARGIN, _CONTINUOUS_MARGIN = 1e-12, 1e-14  # the second is a share of the fastest mode
+_MOST_CANCELLATION = 1e3  # beyond this a stationary covariance is summed with more digits
 _MOST_DOUBLINGS = 64
 
 
@@ -33,13 +35,14 @@ class Start:
 
     @classmethod
     def read(cls, P0: Any, n: int, reason: str) -> Self:
+        P0 = P0.tolist() if isinstance(P0, np.ndarray) else P0
         if isinstance(P0, str):
             if P0 not in _WORDS:
                 raise ValueError(
                     f'P0 is {P0!r}; expected a covariance or "diffuse" or "stationary"'
                 )
             return cls((str(P0),) * n)
-        if np.ndim(P0[0] if len(P0) else 0) or len(P0) != n:
+        if len(P0) != n:
             raise ValueError(
                 f"P0 has {len(P0)} entries; expected a word or a variance for each of {n} states, "
                 f"since {reason}"
@@ -80,6 +83,11 @@ def _as_entry(name: str, entry: Any) -> str | float:
     return variance
 
 
+def is_driven(F: Coefficient, states: tuple[int, ...]) -> bool:
+    """Whether any other state acts on these."""
+    return bool(np.delete(F.values[:, 0, list(states)], states, axis=2).any())
+
+
 def _require_stable(F: Coefficient, chosen: NDArray[np.int_], continuous: bool) -> None:
     """The chosen states must settle by themselves, and so must all the states that drive them."""
     links = np.asarray(F.values[:, 0].any(axis=0))
@@ -93,7 +101,9 @@ def _require_stable(F: Coefficient, chosen: NDArray[np.int_], continuous: bool) 
     for states, blame in groups:
         modes = np.linalg.eigvals(F.values[:, 0][:, states[:, None], states])
         sizes = np.abs(modes)
-        limits = -_MARGIN * sizes.max(axis=1, keepdims=True) if continuous else 1 - _MARGIN
+        limits = (
+            -_CONTINUOUS_MARGIN * sizes.max(axis=1, keepdims=True) if continuous else 1 - _MARGIN
+        )
         growth = modes.real if continuous else sizes
         if (unstable := growth >= limits).any():
             run = int(unstable.any(axis=1).argmax())
@@ -101,7 +111,8 @@ def _require_stable(F: Coefficient, chosen: NDArray[np.int_], continuous: bool) 
             raise ValueError(
                 f'P0 is "stationary" for the states {chosen.tolist()}, but {blame} no stationary '
                 f"covariance: {F.label(run, 0)} has an eigenvalue of {kind} "
-                f'{growth[run].max():.6g}; expected less than {edge}, or a "diffuse" start'
+                f"{growth[run].max():.6g}; expected less than {edge} by more than rounding, "
+                'or a "diffuse" start'
             )
 
 
@@ -118,15 +129,44 @@ def _stationary_covariance(F: Floats, Q: Floats, continuous: bool) -> Floats:
         rate = np.sqrt(sizes.min(axis=1) * sizes.max(axis=1))[:, None, None]
         inverse = np.linalg.inv(np.eye(F.shape[1]) - F / rate)
         F, Q = 2 * inverse - np.eye(F.shape[1]), 2 / rate * inverse @ Q @ inverse.swapaxes(1, 2)
-    P = Q
     with np.errstate(all="ignore"):
-        for _ in range(_MOST_DOUBLINGS):
-            before, P, F = P, P + F @ P @ F.swapaxes(1, 2), F @ F
-            if (before == P).all():
-                break
-    if not (np.isfinite(P).all() and (before == P).all()):
+        P, cancellation = _doubled(F, Q)
+        if cancellation <= _MOST_CANCELLATION:
+            return P
+        # Modes that are close together make the powers of F cancel. The sum is then taken twice
+        # with more digits, in two sets of units, and the difference shows how many are left.
+        units = 1 + np.arange(F.shape[1], dtype=np.longdouble)[:, None] % 5 / 7
+        P = _doubled(F.astype(np.longdouble), Q.astype(np.longdouble))[0]
+        other = _doubled(F * units / units.T, Q * units * units.T)[0] / units / units.T
+        doubt = np.max(_diagonal(np.abs(P - other)) / np.where(_diagonal(P), _diagonal(P), 1))
+        P = P.astype(float)
+    if not (abs(doubt) < 0.1 and np.isfinite(P).all() and (_diagonal(P) >= 0).all()):
         raise ValueError(
-            'P0 is "stationary", but that covariance overflows: F is too near instability, or Q '
-            'too large. Expected a "diffuse" start'
+            'P0 is "stationary", but that covariance cannot be computed: the modes of F are too '
+            'close together and too near instability, or Q is too large. Expected a "diffuse" start'
         )
-    return np.asarray(P / 2 + P.swapaxes(1, 2) / 2)
+    if doubt > 1e-5:
+        warn(
+            f"the stationary variances may be wrong by a share of {float(doubt):.0e}, since the "
+            "modes of F are close together and near instability"
+        )
+    return P
+
+
+def _diagonal(P: Floats) -> Floats:
+    return np.diagonal(P, axis1=1, axis2=2)
+
+
+def _doubled(F: Any, Q: Any) -> tuple[Floats, float]:
+    """The sum, and the most by which the terms of a variance exceeded it, which is not a number if
+    the sum did not converge."""
+    P, terms = Q, _diagonal(Q)
+    for _ in range(_MOST_DOUBLINGS):
+        terms = np.maximum(
+            terms, (np.abs(F) @ np.sqrt(np.abs(_diagonal(P)))[..., None])[..., 0] ** 2
+        )
+        before, P, F = P, P + F @ P @ F.swapaxes(1, 2), F @ F
+        if (before == P).all() and np.isfinite(P).all():
+            ratios = terms / np.where(terms, np.abs(_diagonal(P)), 1)
+            return P / 2 + P.swapaxes(1, 2) / 2, float(ratios.max())
+    return P * np.nan, np.nan

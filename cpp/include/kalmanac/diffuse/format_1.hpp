@@ -41,8 +41,8 @@ void condition_format_1(S s, const Kernels<double>& kernels, MeasuredRow<double>
         for (int i = 0; i < n; ++i) gain[i] = start.A()(i, 0) / seen;
         row.fix(start, 0);
         s.zero(F, 2 * n);
-        for (int k = 0; k < n;
-             ++k) {  // P <- (I - K h') P (I - K h')' + K r K', which suits any gain
+        // P <- (I - K h') P (I - K h')' + K r K', which holds for any gain.
+        for (int k = 0; k < n; ++k) {
           for (int i = 0; i < n; ++i) {
             s.column(F, k)[i] = (i == k) - gain[i] * h[k];
             s.column(Q, k)[i] = gain[i] * gain[k] * r;

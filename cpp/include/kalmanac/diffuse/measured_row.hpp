@@ -37,7 +37,7 @@ class MeasuredRow {
     const E weight = 1 / sqrt(variance);
     for (int j = start.seen(); j < start.count(); ++j) {
       start.exposure(j) = length(start.exposure(j), terms[j] * weight);
-      if (abs(V[j]) <= kNoise * terms[j]) subtract(start, j, std::exchange(V[j], E(0)), gain);
+      if (abs(V[j]) <= kResidue<E> * terms[j]) subtract(start, j, std::exchange(V[j], E(0)), gain);
     }
     discover(start);
     const int seen = start.seen();
@@ -80,6 +80,20 @@ class MeasuredRow {
         sizes[j] = length(second * turn.cosine, first * turn.into_second);
       }
     }
+    // The errors in V have left some of the isolated column in the others. With that counted, a
+    // state that is now known can be made exactly so.
+    for (int j = 0; j < start.count(); ++j) {
+      if (j == seen - 1) continue;
+      look_at(start, j);
+      const E share = terms[j] / abs(V[seen - 1]);
+      each<E>(start.n, [&](auto v, int i) {
+        const auto left = abs(v.load(&start.A()(i, seen - 1))) * share;
+        v.store(&start.error()(i, j),
+                with_rounding(v, start.place(j) + i, v.load(&start.error()(i, j)), left));
+      });
+      for (int i = 0; i < start.n; ++i)
+        start.A()(i, j) = cleaned(start.A()(i, j), abs(start.error()(i, j)), kResidue<E>);
+    }
     return V[seen - 1];
   }
 
@@ -94,8 +108,6 @@ class MeasuredRow {
   }
 
  private:
-  static constexpr E kNoise = std::max(kRounding<E>, kRank<E> / 32);
-
   void look_at(const Start& start, int j) {
     V[j] = dot(start.n, h, start.A().column(j));
     terms[j] =
@@ -132,8 +144,7 @@ class MeasuredRow {
     each<E>(start.n, [&](auto v, int i) {
       const auto old = v.load(column + i), change = v.load(gain + i) * seen;
       v.store(column + i, cleaned(old - change, abs(old) + abs(change)));
-      v.store(error + i,
-              with_rounding(v, start.place(j + 5) + i, v.load(error + i), abs(change)));
+      v.store(error + i, with_rounding(v, start.place(j + 5) + i, v.load(error + i), abs(change)));
       v.store(correction + i, v.load(correction + i) - change);
     });
   }

@@ -10,10 +10,6 @@
 
 namespace kalmanac::diffuse {
 
-// A flat direction may be wrong by this share of its terms, in the units of the finite directions.
-template <class E>
-inline constexpr E kBlur = kRank<E> / 4;
-
 // d = mean + root w + flat u, for standard normals w and a flat u.
 template <class E>
 struct Posterior {
@@ -109,7 +105,7 @@ class LeastSquares {
     unscale(start, rank, work_, posterior.mean);
     if (rank < seen) take_shortest(start);
     posterior.flats = count_ - rank;
-    for (int j = seen; j < count_; ++j) posterior.blur[j - rank] = kBlur<E> * start.exposure(j);
+    for (int j = seen; j < count_; ++j) posterior.blur[j - rank] = kNoise<E> * start.exposure(j);
   }
 
   // Of the part of R that determines something, after `solve`: the root mean square of the inverses
@@ -186,7 +182,7 @@ class LeastSquares {
     substitute(rank, work_);
     unscale(start, rank, work_, vector);
     vector[own] = 1;
-    posterior.blur[at] = kBlur<E> * length(length(rank, work_), size_of(start, own));
+    posterior.blur[at] = kNoise<E> * length(length(rank, work_), size_of(start, own));
     for (int j = 0; j < n; ++j) {
       if (at == 0) {
         weights_[j] = j < seen_ ? Start::power_of_two(start.exponent(own) - start.exponent(j)) : 0;

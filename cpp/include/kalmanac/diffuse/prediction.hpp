@@ -29,10 +29,11 @@ class Prediction {
   template <class Entry>
   void apply(const Start& start, Entry F) {
     start[Start::kIdle] += 1;
+    start[Start::kPinned] = std::min(start[Start::kPinned], E(1));
     start[Start::kSteps] = E((static_cast<int>(start[Start::kSteps]) + 1) % kPeriod);
     transform(start, F);
-    int first =
-        start.seen();  // a measurement has just done as much for the columns that it rotated
+    // The columns that a measurement has just rotated need no more of it, and go first.
+    int first = start.seen();
     for (int j = first; j < start.count(); ++j) {
       if (std::exchange(start.rotated(j), E(0)) != 0) start.swap(first++, j);
     }
@@ -67,7 +68,7 @@ class Prediction {
           terms += abs(term);
           error += v.load(row + n + j) * weights_[k];
         }
-        v.store(product_ + j, cleaned(sum, terms));
+        v.store(product_ + j, cleaned(cleaned(sum, terms), abs(error), kResidue<E>));
         v.store(product_ + n + j, with_rounding(v, start.place(i) + j, error, terms));
       });
       for (int j = 0; j < count; ++j) start.A()(i, j) = product_[j];
@@ -134,7 +135,7 @@ class Prediction {
     E pivot = A(i, j);
     for (int k = j + 1; k < start.count(); ++k) {
       if (A(i, k) == 0 && error(i, k) == 0) continue;
-      E entry = cleaned(A(i, k), abs(error(i, k)), kRank<E> / 4);
+      E entry = cleaned(A(i, k), abs(error(i, k)), kNoise<E>);
       // An error along another flat direction is none.
       add_multiple(n_, -error(i, k) / pivot, A.column(j), error.column(k));
       start.gather(j, k, pivot, entry);

@@ -100,7 +100,15 @@ class SmoothedStart {
     add_product(n, seen, filtered.finite, start.A(), filtered.root, known.from(n, 0));
     for (int k = 0; k < n; ++k)
       copy(work.filtered_root.column(k), n, &known(n, filtered.finite + k));
-    const int rank = triangularise(known, n, columns, tolerance, work);
+    E* terms = work.vector + n;  // a state that is known exactly has only their rounding
+    fill(terms, n, E(0));
+    for (int j = 0; j < seen; ++j) {
+      const E deviation = length(filtered.finite, &filtered.root(j, 0), n);
+      for (int i = 0; i < n; ++i) terms[i] += start.terms(Shape<E>(), i, j) * deviation;
+    }
+    const int rank = triangularise(known, n, columns, work, [&](int row, E explained) {
+      return max(tolerance * explained, kReach<E> * terms[row - n]);
+    });
 
     for (int k = 0; k < targets; ++k) {
       const E* x = k == 0        ? move
@@ -127,33 +135,55 @@ class SmoothedStart {
       std::copy_n(known.column(k), n, known.column(k - rank));
       fill(&known(n, k - rank), n, E(0));
     }
-    const Matrix<E> loadings = all.from(0, 1);
-    const int count = targets - 1 + columns - rank,
-              kept = triangularise(loadings, 0, count, 0, work);
-    spread.finite = d_.finite = kept;
-    for (int k = 0; k < kept; ++k) {
-      copy(loadings.column(k), n, d_.root.column(k));
-      copy(&loadings(n, k), n, spread.B.column(k));
-    }
+    const Matrix<E> rest = take_loadings(all.from(0, 1), targets - 1 + columns - rank, work);
     const auto against = [&](int j, int k) { return -d_.root(j, k); };
-    add_product(n, seen, kept, start.A(), against, spread.B);
-    const int rest = triangularise(loadings.from(0, kept), n, count - kept, 0, work);
-    fill(work.square.data, n * n, E(0));
-    for (int k = 0; k < rest; ++k) copy(&loadings(n, kept + k), n, work.square.column(k));
-    return work.square;
+    add_product(n, seen, d_.finite, start.A(), against, spread.B);
+    return rest;
+  }
+
+  // In a filter that keeps only a share of its information at each step, d is a random walk whose
+  // steps are in proportion to its filtered covariance S. Given the next d, this one has the mean
+  // filtered + share (next - filtered) and the covariance (1 - share) S. What is flat stays so.
+  void fade_mean(const Start& start, const Posterior<E>& filtered, E share) {
+    for (int j = 0; j < start.count(); ++j) {
+      const bool seen = j < start.seen();
+      d_.mean[j] = seen ? filtered.mean[j] + share * (d_.mean[j] - filtered.mean[j]) : 0;
+      for (int k = 0; k < d_.finite; ++k) d_.root(j, k) *= seen ? share : 0;
+    }
+  }
+
+  // After `carry_back`. Returns the n columns of the root of what is no longer along d.
+  Matrix<E> fade_root(const Posterior<E>& filtered, E share, SmootherWork<E>& work) {
+    const int n = n_, count = d_.finite + filtered.finite;
+    fill(work.joint.data, 2 * n * count, E(0));
+    for (int k = 0; k < d_.finite; ++k) {
+      copy(d_.root.column(k), n, work.joint.column(k));
+      copy(spread.B.column(k), n, &work.joint(n, k));
+    }
+    for (int k = 0; k < filtered.finite; ++k)
+      add_multiple(n, sqrt(1 - share), filtered.root.column(k), work.joint.column(d_.finite + k));
+    return take_loadings(work.joint, count, work);
+  }
+
+  void stay_flat(const Posterior<E>& filtered) {
+    d_.flats = 0;
+    for (int k = 0; k < filtered.flats; ++k) add_flat(filtered.flat.column(k), filtered.blur[k]);
   }
 
   // Completes the spread at this sample, from B = M, and turns to the d of the sample before.
-  [[gnu::noinline]] void finish(const Start& start, SmootherWork<E>& work) {
+  // `variances` and `at` are as for the spread.
+  template <class T>
+  [[gnu::noinline]] void finish(const Start& start, const T* variances, int at,
+                                SmootherWork<E>& work) {
     const int n = n_, count = start.count();
     fill(C.data, n * d_.finite, E(0));
     copy(spread.B.data, n * spread.finite, C.data);
     add_product(n, start.count(), d_.finite, start.correction(), d_.root, C);
     for (int k = 0; k < d_.flats; ++k) {
       for (int j = start.seen(); j < count; ++j)
-        d_.blur[k] = max(d_.blur[k], kBlur<E> * start.exposure(j) * abs(d_.flat(j, k)));
+        d_.blur[k] = max(d_.blur[k], kNoise<E> * start.exposure(j) * abs(d_.flat(j, k)));
     }
-    spread.add(start, d_);
+    spread.add(start, d_, variances, at);
     active_ = true;
     collapsed_ = start[Start::kCollapsed] != 0;
 
@@ -180,6 +210,23 @@ class SmoothedStart {
     d_.blur[d_.flats++] = blur;
   }
 
+  // Each column holds how d, and then a vector of n entries, depend on one standard normal. Rotates
+  // them so that at most n bear on d, and sets its root and B from those. Returns the root of the
+  // rest.
+  Matrix<E> take_loadings(Matrix<E> loadings, int count, SmootherWork<E>& work) {
+    const auto none = [](int, E) { return E(0); };
+    const int n = n_, kept = triangularise(loadings, 0, count, work, none);
+    spread.finite = d_.finite = kept;
+    for (int k = 0; k < kept; ++k) {
+      copy(loadings.column(k), n, d_.root.column(k));
+      copy(&loadings(n, k), n, spread.B.column(k));
+    }
+    const int rest = triangularise(loadings.from(0, kept), n, count - kept, work, none);
+    fill(work.square.data, n * n, E(0));
+    for (int k = 0; k < rest; ++k) copy(&loadings(n, kept + k), n, work.square.column(k));
+    return work.square;
+  }
+
   // Back through a long gap, a decaying mode grows without bound. An entry whose variance is about
   // to overflow counts as flat from there on.
   void release_overflows(E* unit) {
@@ -200,13 +247,15 @@ class SmoothedStart {
   }
 
   // Rotates `columns` columns of 2 n entries until the n rows from `first` on are in echelon form.
-  // Returns how many pivots there are, and lists their rows.
-  int triangularise(Matrix<E> array, int first, int columns, E tolerance,
-                    SmootherWork<E>& work) const {
+  // Returns how many pivots there are, and lists their rows. A row gets none unless more is left of
+  // it than floor(row, the length of its part along the earlier pivots).
+  template <class Floor>
+  int triangularise(Matrix<E> array, int first, int columns, SmootherWork<E>& work,
+                    Floor floor) const {
     int rank = 0;
     for (int row = first; row < first + n_ && rank < columns; ++row) {
       const E left = length(columns - rank, &array(row, rank), array.stride);
-      if (!(left > tolerance * length(rank, &array(row, 0), array.stride))) continue;
+      if (!(left > floor(row, length(rank, &array(row, 0), array.stride)))) continue;
       for (int k = rank + 1; k < columns; ++k) {
         if (array(row, k) == 0) continue;
         Givens<E>(array(row, rank), array(row, k))

@@ -39,8 +39,11 @@ class Spread {
 
   void clear() { finite = flats = 0; }
 
-  // Adds A root to B, whose new columns start from zero, and sets Z = A flat.
-  [[gnu::noinline]] void add(const Unknowns<E>& start, const Posterior<E>& posterior) {
+  // Adds A root to B, whose new columns start from zero, and sets Z = A flat. Lane `at` of
+  // `variances` has those of the state given the start.
+  template <class T>
+  [[gnu::noinline]] void add(const Unknowns<E>& start, const Posterior<E>& posterior,
+                             const T* variances, int at) {
     const int n = n_, count = start.count();
     fill(B.column(finite), n * (posterior.finite - finite), E(0));
     finite = posterior.finite;
@@ -49,7 +52,8 @@ class Spread {
     bool measured = false;
     for (int k = 0; k < posterior.flats; ++k) {
       if (posterior.blur[k] > 0 && !std::exchange(measured, true)) {
-        for (int i = 0; i < n; ++i) deviations_[i] = length(finite, &B(i, 0), n);
+        for (int i = 0; i < n; ++i)
+          deviations_[i] = length(length(finite, &B(i, 0), n), sqrt(lane(variances[i], at)));
       }
       E* move = Z.column(flats);
       fill(move, n, E(0));

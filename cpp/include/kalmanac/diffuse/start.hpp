@@ -5,54 +5,17 @@
 #include <optional>
 
 #include "kalmanac/diffuse/measured_row.hpp"
+#include "kalmanac/diffuse/outer_products.hpp"
 #include "kalmanac/diffuse/prediction.hpp"
 #include "kalmanac/diffuse/spread.hpp"
-#include "kalmanac/filters/kernels.hpp"
 
 namespace kalmanac::diffuse {
 
 // How soon the seen entries of the start are merged into the ordinary belief.
 enum class Haste {
   none,      // when no digits are lost by it
-  learning,  // a noise rule waits for it, so a design that stays ill-conditioned is merged too
-  at_once    // a nonlinear model must be linearised about the whole estimate
-};
-
-// Adds B B' to the covariances of some lanes, in the filter's form.
-template <class T>
-class OuterProducts {
- public:
-  static constexpr int storage(int n) { return 2 * n * n + n; }
-
-  OuterProducts(const Kernels<T>& kernels, T* work, Memory<T>& memory)
-      : kernels_(kernels),
-        work_(work),
-        columns_(memory.take(kernels.n * kernels.stride)),
-        sum_(memory.take((kernels.n + 1) * kernels.stride)) {}
-
-  void set(int lane, Matrix<Element<T>> B, int count) {
-    const int n = kernels_.n, stride = kernels_.stride;
-    if (!any(lanes_)) {
-      fill(columns_, n * stride, T{});
-      for (int i = 0; i < n; ++i) columns_[i * stride + i] = splat<T>(1);
-      kernels_.assign(n, sum_, columns_, work_);
-      fill(columns_, n * stride, T{});
-    }
-    for (int k = 0; k < count; ++k) write_lane(B.column(k), n, lane, columns_ + k * stride);
-    lanes_ = lanes_ | lanes_where<T>([&](int i) { return i == lane; });
-  }
-
-  // B I B' + P is a propagation, so a factored form squares nothing.
-  void add_to(T* cov) {
-    if (!any(lanes_)) return;
-    kernels_.propagate(kernels_.n, sum_, columns_, cov, work_);
-    copy_where(std::exchange(lanes_, Mask<T>{}), sum_, (kernels_.n + 1) * kernels_.stride, cov);
-  }
-
- private:
-  const Kernels<T>& kernels_;
-  T *work_, *columns_, *sum_;
-  Mask<T> lanes_{};
+  learning,  // a noise rule waits for it, so an R that has stopped improving is merged too
+  at_once    // a nonlinear model needs the whole estimate, so the mean also takes it at each update
 };
 
 // One row of a measurement, as the ordinary filter has found it given the start.
@@ -61,7 +24,8 @@ struct ConditionalRow {
   const T *h, *bound;
   T innovation, variance;
   T* gain;
-  Mask<T> active, noisy;
+  Mask<T> active, noisy;  // the second says that its variance is not zero
+  Mask<T> exact;          // the sensor itself has no noise
 };
 
 // The same row with the doubt about the start counted.
@@ -82,23 +46,29 @@ class Start {
   // In entries of T, for one lane and no padding.
   static constexpr int storage(int n) {
     return Prediction<E>::storage(n) + MeasuredRow<E>::storage(n) + LeastSquares<E>::storage(n) +
-           Spread<E>::storage(n) + OuterProducts<T>::storage(n) + 6 * n;
+           Spread<E>::storage(n) + OuterProducts<T>::storage(n) + 8 * n;
   }
 
-  Start(const Kernels<T>& kernels, T* work, Memory<T>& memory)
+  Start(const Kernels<T>& kernels, Haste haste, T* work, Memory<T>& memory)
       : row(kernels.n, memory),
         outer(kernels, work, memory),
+        kernels_(kernels),
+        haste_(haste),
         n_(kernels.n),
         stride_(kernels.stride),
         prediction_(n_, memory),
         spread_(n_, memory),
         vector_(memory.template take_as<E>(4 * n_)),
         offset_(memory.take(stride_)),
-        late_correction_(memory.take(stride_)) {
+        late_correction_(memory.take(stride_)),
+        unrecorded_(memory.take(stride_)),
+        variances_(memory.take(stride_)) {
     for (auto& solver : solvers_) solver_ = &solver.emplace(n_, memory);
   }
 
   Start(const Start&) = delete;
+
+  bool is_hasty() const { return haste_ == Haste::at_once; }
 
   // The smoother borrows these.
   MeasuredRow<E> row;
@@ -119,8 +89,8 @@ class Start {
 
   // Comes first in a prediction, so that the belief which the smoother keeps for a sample still
   // has its start apart. Lanes that are not `live` give theirs up.
-  [[gnu::noinline]] void collapse(Belief<T>& belief, const Mask<T>& live, Haste haste,
-                                  const T* variances) {
+  [[gnu::noinline]] void collapse(Belief<T>& belief, const Mask<T>& live) {
+    measure(belief);
     belief.each_start([&](int i, const Unknowns<E>& start) {
       const int seen = start.seen(), count = start.count();
       fill(start.origin(), n_, E(0));
@@ -131,9 +101,9 @@ class Start {
         flat = flat || (j >= seen && largest(n_, start.A().column(j)) > 0);
       }
       // An entry that n samples have not seen may never be, and the others need not wait for it.
-      const bool due = !flat || (seen > 0 && (haste == Haste::at_once || idle(start) >= n_));
+      const bool due = !flat || (seen > 0 && (is_hasty() || idle(start) >= n_));
       const bool alive = in_lane<T>(live, i);
-      start[Field::kCollapsed] = alive && due && can_merge(start, haste, variances, i);
+      start[Field::kCollapsed] = alive && due && can_merge(start, i);
       if (start[Field::kCollapsed] != 0) {
         add_to_lane(offset_of(start), n_, i, belief.mean());
         if (seen > 0) outer.set(i, spread_.B, spread_.finite);
@@ -146,8 +116,14 @@ class Start {
     belief.diffuse = any(belief.diffuse_lanes());
   }
 
-  [[gnu::noinline]] void predict(const Belief<T>& belief, const T* F) {
+  // `kept` is the share of its information that the filter keeps over a step.
+  [[gnu::noinline]] void predict(const Belief<T>& belief, const T* F, E kept) {
     belief.each_start([&](int i, const Unknowns<E>& start) {
+      if (kept != 1) {
+        start.fade(kept);
+        solve(i, start);
+        start[Field::kDeviance] = solver_->deviance;
+      }
       prediction_.apply(start, [&](int r, int k) { return lane(F[k * stride_ + r], i); });
     });
   }
@@ -163,15 +139,22 @@ class Start {
     return offset_;
   }
 
-  // It solves, and lasts until the next call.
+  // Notes and returns the variances given the start, beside which rounding is judged.
+  const T* measure(const Belief<T>& belief) {
+    kernels_.variances(n_, belief.cov(), variances_);
+    return variances_;
+  }
+
+  // After `measure`. It solves, and lasts until the next call.
   Spread<E>& spread_of(int i, const Unknowns<E>& start) {
     spread_.clear();
-    spread_.add(start, solve(i, start));
+    spread_.add(start, solve(i, start), variances_, i);
     return spread_;
   }
 
   // Either may be null. The covariance has no padding.
   [[gnu::noinline]] void add_to_moments(const Belief<T>& belief, T* mean, T* cov) {
+    if (cov) measure(belief);
     belief.each_start([&](int i, const Unknowns<E>& start) {
       cov ? spread_of(i, start).add_to(cov, i) : void(solve(i, start));
       if (mean) add_to_lane(offset_of(start), n_, i, mean);
@@ -179,6 +162,7 @@ class Start {
   }
 
   [[gnu::noinline]] void add_to_variances(const Belief<T>& belief, T* variances) {
+    measure(belief);
     belief.each_start([&](int i, const Unknowns<E>& start) {
       spread_of(i, start).add_to_variances(variances, i);
     });
@@ -187,6 +171,7 @@ class Start {
   // Adds the finite part of the doubt about the start to `cov`, which is in the filter's form.
   // Returns whether there is also an infinite part in some lane.
   [[gnu::noinline]] bool add_finite_part(const Belief<T>& belief, T* cov) {
+    measure(belief);
     bool flat = false;
     belief.each_start([&](int i, const Unknowns<E>& start) {
       const Spread<E>& spread = spread_of(i, start);
@@ -223,6 +208,8 @@ class Start {
       const Posterior<E>& posterior = solve(i, start);
       const E innovation = lane(given.innovation, i);
       const E variance = in_lane<T>(given.noisy, i) ? lane(given.variance, i) : 0;
+      if (E& pinned = start[Field::kPinned]; in_lane<T>(given.exact, i) && pinned < 2)
+        pinned = variance == 0 ? 2 : 0;
       look(start, given.h, given.bound, i, vector_);
       set_lane(out.innovation, i, innovation - dot(start.count(), row.V, posterior.mean));
       set_lane(out.variance, i, variance + dot(posterior.finite, vector_, vector_));
@@ -241,14 +228,20 @@ class Start {
   // After the last row. Returns what is still to be added to -2 log likelihood.
   [[gnu::noinline]] T finish_update(const Belief<T>& belief) {
     T added{};
+    fill(unrecorded_, n_, T{});
     belief.each_start([&](int i, const Unknowns<E>& start) {
       solve(i, start);
+      if (is_hasty()) recentre(belief, start, i);
       set_lane(added, i,
                solver_->deviance - std::exchange(start[Field::kDeviance], solver_->deviance));
     });
     for (int k = 0; k < n_; ++k) belief.correction()[k] += std::exchange(late_correction_[k], T{});
     return added;
   }
+
+  // The last update moved the mean by its correction and by this padded column, which is zero
+  // unless the filter is hasty.
+  const T* unrecorded_move() const { return unrecorded_; }
 
  private:
   static int idle(const Unknowns<E>& start) {
@@ -263,22 +256,44 @@ class Start {
     return vector_;
   }
 
+  // Measures d from its mean, after `solve`.
+  void recentre(const Belief<T>& belief, const Unknowns<E>& start, int at) {
+    const int seen = start.seen();
+    const E* mean = posterior().mean;
+    E *move = vector_, *correction = vector_ + n_;
+    fill(vector_, 3 * n_, E(0));
+    for (int j = 0; j < seen; ++j) {
+      add_multiple(3 * n_, mean[j], start.A().column(j), vector_);
+      start.z()[j] -= dot(seen - j, start.row_of_R(j) + j, mean + j);
+    }
+    add_to_lane(move, n_, at, belief.mean());
+    add_to_lane(correction, n_, at, belief.correction());
+    add_multiple(n_, E(1), vector_ + 2 * n_, start.origin());
+    add_multiple(n_, E(-1), correction, move);
+    write_lane(move, n_, at, unrecorded_);
+  }
+
   // Later measurements would have to cancel the digits of an ill-conditioned estimate, so it is
   // merged only if R is well conditioned, or if the filter has all but forgotten the start. The
   // directions that R leaves open must have no effect left. Leaves the spread in `spread_`.
-  bool can_merge(const Unknowns<E>& start, Haste haste, const T* variances, int at) {
+  bool can_merge(const Unknowns<E>& start, int at) {
     constexpr bool kDouble = sizeof(E) == 8;
     constexpr E kWell = kDouble ? 1e3 : 30, kUsable = kDouble ? 1e8 : 1e3;
     const int open = start.seen() - solve(at, start).finite;
     posterior().flats = open;
     spread_.clear();
-    spread_.add(start, posterior());
+    spread_.add(start, posterior(), variances_, at);
     if (spread_.flats > 0) return false;
-    const bool waited = haste == Haste::learning && idle(start) >= 8 * n_;
-    if (haste == Haste::at_once || solver_->condition(start) <= (waited ? kUsable : kWell))
-      return true;
+    const E condition = solver_->condition(start);
+    // Once merged, the rounding of A could pass for doubt with a sensor that has no noise at all.
+    const bool pinned = start[Field::kPinned] != 0 && start.seen() > 0;
+    if (is_hasty() || (condition <= kWell && !pinned)) return true;
+    if (const int rows = idle(start); haste_ == Haste::learning && (rows & (rows - 1)) == 0) {
+      const E before = std::exchange(start[Field::kCondition], condition);
+      if (rows >= 4 * n_ && condition <= kUsable && before < 3 * condition) return true;
+    }
     for (int i = 0; i < n_; ++i) {
-      if (square(length(spread_.finite, &spread_.B(i, 0), n_)) > lane(variances[i], at))
+      if (square(length(spread_.finite, &spread_.B(i, 0), n_)) > lane(variances_[i], at))
         return false;
     }
     return open == 0;
@@ -322,13 +337,15 @@ class Start {
     return 2 * size + row.fix(start, value);
   }
 
+  const Kernels<T>& kernels_;
+  Haste haste_;
   int n_, stride_;
   std::optional<LeastSquares<E>> solvers_[kLanes<T>];
   LeastSquares<E>* solver_ = nullptr;
   Prediction<E> prediction_;
   Spread<E> spread_;
   E* vector_;
-  T *offset_, *late_correction_;
+  T *offset_, *late_correction_, *unrecorded_, *variances_;
 };
 
 }  // namespace kalmanac::diffuse

@@ -22,6 +22,12 @@ inline constexpr E kRounding = 4 * kEpsilon<E>;
 // A singular value of R this small determines nothing.
 template <class E>
 inline constexpr E kRank = (sizeof(E) == 8 ? 1024 : 32) * kEpsilon<E>;
+// The same for terms that count inherited errors, whose sizes are only estimates.
+template <class E>
+inline constexpr E kResidue = std::max(kRounding<E>, kRank<E> / 32);
+// A flat direction is trusted down to this.
+template <class E>
+inline constexpr E kNoise = kRank<E> / 4;
 // A flat direction that moves a state by less than this leaves its variance finite.
 template <class E>
 inline constexpr E kReach = (sizeof(E) == 8 ? 16 : 4) * kRank<E>;
@@ -70,6 +76,8 @@ class Unknowns {
     kCollapsed,  // whether the last prediction began by merging the seen entries
     kFormat1,    // whether it was saved in format 1, with no link to the next sample's d
     kDeviance,   // what R and z have added to -2 log likelihood
+    kCondition,  // of R, when `kIdle` was last a power of two
+    kPinned,  // whether a sensor had no noise given d when last read: 2 at this sample, or else 1
     kFields
   };
 
@@ -133,6 +141,9 @@ class Unknowns {
   // Where column j starts in the rounding pattern.
   int place(int j) const { return 7 * static_cast<int>(data_[kSteps]) + 13 * j; }
 
+  // How far the numbers that are in use reach.
+  int extent() const { return size(n) - (n - count()) * column_size(n); }
+
   // Copies the numbers that are in use, and leaves the rest of `to` as it is.
   void copy_to(E* to) const {
     const Unknowns other(to, n);
@@ -147,6 +158,12 @@ class Unknowns {
     A()(state, count()) = row_scales()[state] = 1;
     data_[kActive] = 1;
     ++data_[kCount];
+  }
+
+  // Keeps this share of what R and z say, for a filter that forgets.
+  void fade(E share) const {
+    for (E* values : {z(), terms_of_R(), sizes()}) scale(seen(), sqrt(share), values);
+    for (int i = 0; i < seen(); ++i) scale(seen() - i, sqrt(share), row_of_R(i) + i);
   }
 
   void swap(int i, int j) const {

@@ -25,9 +25,11 @@ class History {
     copy(belief.data, belief.head_size(), head(step));
     if (!belief.diffuse) return;
     diffuse_steps_ = step + 1;
-    const auto size = static_cast<std::size_t>(belief.starts_size());
-    if (static_cast<Index>(starts_.size()) <= step) starts_.push_back(allocate<Element<T>>(size));
-    belief.copy_starts(starts_[static_cast<std::size_t>(step)].get());
+    const int size = kLanes<T> == 1 ? belief.start(0).extent() : belief.starts_size();
+    if (static_cast<Index>(starts_.size()) <= step) starts_.emplace_back();
+    auto& kept = starts_[static_cast<std::size_t>(step)];
+    if (!kept || kLanes<T> == 1) kept = allocate<Element<T>>(static_cast<std::size_t>(size));
+    belief.copy_starts(kept.get());
   }
 
   void restore_noise(Index step) const {

@@ -100,8 +100,8 @@ class DegenerateSteps {
       if constexpr (MayBeDiffuse) {
         const Mask<T> present = active & !is_nan(measured.y[j]);
         if (start)
-          whole =
-              start->absorb(belief, {h, bound_, residual, whole.variance, gain, present, row.used});
+          whole = start->absorb(belief, {h, bound_, residual, whole.variance, gain, present,
+                                         row.used, rows.r[j] == 0});
       }
       const Mask<T> informative = row.used | (whole.pinning != 0), known = active & !informative;
       const Mask<T> spent = informative & (whole.spent != 0), counted = informative & !spent;

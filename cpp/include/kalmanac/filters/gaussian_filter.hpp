@@ -61,8 +61,8 @@ class GaussianFilter {
   void admit_diffuse(Memory<T>& memory, bool linear, bool gated) {
     using diffuse::Haste;
     if (start_) return;
-    start_.emplace(kernels_, work_, memory);
-    haste_ = !linear ? Haste::at_once : moments_.learner ? Haste::learning : Haste::none;
+    const Haste haste = !linear ? Haste::at_once : moments_.learner ? Haste::learning : Haste::none;
+    start_.emplace(kernels_, haste, work_, memory);
     belief.admit_diffuse(memory);
     if (gated) before_.admit_diffuse(memory);
     if (moments_.learner || moments_.iterations > 1) prior_.admit_diffuse(memory);
@@ -179,18 +179,9 @@ class GaussianFilter {
     return false;
   }
 
-  // A noise rule may scale the covariance, so it is shown the doubt about the start as well.
-  const Transition<T>& transition_from(const Belief<T>& of, const Sample<T>& from) {
-    if (!MayBeDiffuse || !of.diffuse || !moments_.learner)
-      return moments_.transition(of, from, health);
-    copy(of.data, of.head_size(), prior_.data);
-    start_->add_finite_part(of, prior_.cov());
-    return moments_.transition(prior_, from, health);
-  }
-
   // For a belief that has come from another filter.
   void take_over() {
-    if (is_diffuse() && haste_ == diffuse::Haste::at_once) collapse();
+    if (is_diffuse() && start_->is_hasty()) start_->collapse(belief, health.live());
   }
 
   // Writes the mean and the n * n covariance; either may be null. Entries of that which the data
@@ -252,15 +243,10 @@ class GaussianFilter {
  private:
   bool is_diffuse() const { return MayBeDiffuse && __builtin_expect(belief.diffuse, false); }
 
-  void collapse() {
-    kernels_.variances(kernels_.n, belief.cov(), prior_.mean());
-    start_->collapse(belief, health.live(), haste_, prior_.mean());
-  }
-
   [[gnu::noinline]] Mask<T> predict_degenerate(const Sample<T>& from) {
-    if (is_diffuse()) collapse();
-    const Transition<T>& step = transition_from(belief, from);
-    if (is_diffuse()) start_->predict(belief, step.F);
+    if (is_diffuse()) start_->collapse(belief, health.live());
+    const Transition<T>& step = moments_.transition(belief, from, health);
+    if (is_diffuse()) start_->predict(belief, step.F, moments_.kept_share());
     return degenerate_.predict(belief, step, exact_);
   }
 
@@ -338,6 +324,7 @@ class GaussianFilter {
       for (int j = 0; j < channel.size; ++j) {
         const T* h = s.column(observation->Ht, j);
         observation->mean[j] -= s.dot(h, belief.correction()) - s.dot(h, prior_.correction());
+        if (is_diffuse()) observation->mean[j] -= s.dot(h, start_->unrecorded_move());
       }
       belief.assign(prior_);
       likelihood = likelihood_before;
@@ -383,7 +370,6 @@ class GaussianFilter {
   DegenerateSteps<S, MayBeDiffuse> degenerate_;
   Belief<T> before_, prior_;
   std::optional<diffuse::Start<T>> start_;
-  diffuse::Haste haste_ = diffuse::Haste::none;
   Mask<T> active_{};
   bool gaps_ = false;
 };

@@ -138,7 +138,7 @@ class Learner {
 
   T* state = nullptr;
   int size = 0, in_force = 0;
-  bool fades = false;  // whether the noise that it adds is in proportion to the covariance
+  double fading = 1;  // the factor by which it divides all of F P F'
 
  protected:
   ~Learner() = default;
@@ -161,6 +161,9 @@ class Moments {
 
   // The parameters that the model's functions read, which a caller may change and then restore.
   virtual T* parameters() { return nullptr; }
+
+  // The share of its information that the filter keeps over a step.
+  Element<T> kept_share() const { return learner ? Element<T>(learner->fading) : 1; }
 
   bool constrained = false;
   int iterations = 1;  // how many times an update asks for the observation

@@ -137,9 +137,10 @@ SmootherLimits<T> smoother_limits(S s, bool factored, const Rows<T>& rows, int j
   for (int i = 0; i < j; ++i) spread += square(rows.inverse[j * s.n() + i]) * next[i];
   typename S::Pack own{};
   s.packs(0, [&](int i) { own += square(s.load(s.column(rows.h, j) + i)) * s.load(now + i); });
+  const T terms = s.total(own);
   const T floor =
-      smoother_balance<T>(factored) * spread + resolution<T>(factored, 8) * s.total(own) + kTiny<T>;
-  return {max(floor, Element<T>(1e-4) * spread), floor};
+      smoother_balance<T>(factored) * spread + resolution<T>(factored, 8) * terms + kTiny<T>;
+  return {max(floor, Element<T>(1e-4) * spread + kEpsilon<T> * terms), floor};
 }
 
 // Whether Q is so far from singular that every r is above its floor and, for the Joseph

@@ -55,7 +55,7 @@ class Smoother {
       if (!diffuse::in_lane<T>(lanes, i)) return;
       starts_[i].begin(start, filter_.start().solve(i, start));
       add_offsets(i, start, smoothed_);
-      starts_[i].finish(start, *room_);
+      starts_[i].finish(start, filter_.start().measure(last), i, *room_);
       diffuse_ = true;
     });
   }
@@ -64,8 +64,9 @@ class Smoother {
   // or receives the columns of G, where P G' is the covariance of the next state with this one.
   template <class From>
   KALMANAC_INLINE void step(const Belief<T>& filtered, From from, T* gain = nullptr) {
+    const Belief<T>& given = filtered.diffuse ? given_start(filtered) : filtered;
     const Transition<T>* fixed = moments_.fixed_transition;
-    const Transition<T>& step = fixed ? *fixed : filter_.transition_from(filtered, from());
+    const Transition<T>& step = fixed ? *fixed : moments_.transition(given, from(), filter_.health);
     if (step.matrix_version != transposed_.matrix_version) transpose(step);
     transposed_.R = step.Q;
     transposed_.noise_version = step.noise_version;
@@ -111,31 +112,44 @@ class Smoother {
     }
   }
 
-  [[gnu::noinline]] Mask<T> step_with_start(const Belief<T>& filtered, const Rows<T>& rows,
-                                            const T* Q, T* gain) {
-    diffuse_ = true;
-    if constexpr (kLanes<T> == 1) {
-      if (filtered.start(0)[Unknowns::kFormat1] != 0) return step_format_1(filtered, rows, Q);
-    }
+  // Calls visit(lane, its filtered start, its smoothed one) for the live lanes that have a start.
+  template <class F>
+  void each_start(const Belief<T>& filtered, F visit) {
+    filtered.each_start([&](int i, const Unknowns& start) {
+      if (diffuse::in_lane<T>(filter_.health.live(), i)) visit(i, start, starts_[i]);
+    });
+  }
+
+  // Sets `given_`, the belief from which the ordinary step is taken: that at the smoothed mean of
+  // d, or the merged one at a collapse.
+  [[gnu::noinline]] const Belief<T>& given_start(const Belief<T>& filtered) {
     diffuse::Start<T>& tools = filter_.start();
-    const auto each_start = [&](auto visit) {
-      filtered.each_start([&](int i, const Unknowns& start) {
-        if (diffuse::in_lane<T>(filter_.health.live(), i)) visit(i, start, starts_[i]);
-      });
-    };
-    // The ordinary step is taken at the mean of d, and from the merged belief at a collapse.
     copy(filtered.data, filtered.head_size(), given_.data);
-    bool splits = false;
-    each_start([&](int i, const Unknowns& start, diffuse::SmoothedStart<E>& smoothed) {
+    diffuse_ = true;
+    splits_ = false;
+    tools.measure(filtered);
+    each_start(filtered, [&](int i, const Unknowns& start, diffuse::SmoothedStart<E>& smoothed) {
+      if (start[Unknowns::kFormat1] != 0) return;
+      if (moments_.kept_share() != 1)
+        smoothed.fade_mean(start, tools.solve(i, start), moments_.kept_share());
       if (smoothed.follows_collapse()) {
         const diffuse::Spread<E>& spread = tools.spread_of(i, start);
         smoothed.adopt(start, tools.posterior());
         if (spread.finite > 0) tools.outer.set(i, spread.B, spread.finite);
-        splits = splits || spread.finite > 0;
+        splits_ = splits_ || spread.finite > 0;
       }
       add_offsets(i, start, given_);
     });
     tools.outer.add_to(given_.cov());
+    return given_;
+  }
+
+  [[gnu::noinline]] Mask<T> step_with_start(const Belief<T>& filtered, const Rows<T>& rows,
+                                            const T* Q, T* gain) {
+    if constexpr (kLanes<T> == 1) {
+      if (filtered.start(0)[Unknowns::kFormat1] != 0) return step_format_1(filtered, rows, Q);
+    }
+    diffuse::Start<T>& tools = filter_.start();
     T *next_correction = matrices_, *move = next_correction + stride_, *next_cov = move + stride_;
     copy(smoothed_.correction(), stride_, next_correction);
     if (gain) moments(nullptr, next_cov);
@@ -143,12 +157,13 @@ class Smoother {
     if (gain) copy(G_, n_ * stride_, gain);
 
     T *filtered_root = next_cov + n_ * stride_, *smoothed_root = filtered_root + (n_ + 1) * stride_;
-    if (splits) {
+    const T* variances = tools.measure(smoothed_);
+    if (splits_) {
       kernels_.transform(n_, G_, next_correction, move);
       kernels_.root(n_, filtered.cov(), filtered_root, work_);
       kernels_.root(n_, smoothed_.cov(), smoothed_root, work_);
     }
-    each_start([&](int i, const Unknowns& start, diffuse::SmoothedStart<E>& smoothed) {
+    each_start(filtered, [&](int i, const Unknowns& start, diffuse::SmoothedStart<E>& smoothed) {
       const bool collapse = smoothed.follows_collapse();
       read(G_, i, room_->G);
       if (gain && !collapse) remember_loadings(smoothed.spread);
@@ -157,9 +172,12 @@ class Smoother {
         read(filtered_root, i, room_->filtered_root, true);
         read(smoothed_root, i, room_->smoothed_root, true);
         split(i, start, move);
+      } else if (!collapse && moments_.kept_share() != 1) {
+        tools.outer.set(i, smoothed.fade_root(tools.solve(i, start), moments_.kept_share(), *room_),
+                        n_);
       }
-      smoothed.finish(start, *room_);
-      if (moments_.learner && moments_.learner->fades) stay_flat(i, start);
+      if (moments_.kept_share() != 1) smoothed.stay_flat(tools.solve(i, start));
+      smoothed.finish(start, variances, i, *room_);
       if (gain && !collapse) complete_gain(i, next_cov, gain);
     });
     tools.outer.add_to(smoothed_.cov());
@@ -174,13 +192,6 @@ class Smoother {
     tools.outer.set(i, starts_[i].split(start, tools.posterior(), tolerance, change, *room_), n_);
     diffuse::add_to_lane(change, n_, i, smoothed_.correction());
     for (int k = 0; k < smoothed_.cov_size(); ++k) set_lane(smoothed_.cov()[k], i, E(0));
-  }
-
-  // A fading memory adds infinite noise to what is flat, so later data say nothing of it.
-  void stay_flat(int i, const Unknowns& start) {
-    const diffuse::Spread<E>& filtered = filter_.start().spread_of(i, start);
-    starts_[i].spread.flats = filtered.flats;
-    copy(filtered.Z.data, n_ * filtered.flats, starts_[i].spread.Z.data);
   }
 
   void remember_loadings(const diffuse::Spread<E>& next) {
@@ -217,7 +228,6 @@ class Smoother {
     T* next = matrices_;
     kernels_.variances(n_, smoothed_.cov(), next);
     for (int i = 0; i < n_; ++i) next[i] += s.column(Q, i)[i];
-    copy(filtered.data, filtered.head_size(), given_.data);
     filtered.copy_starts(given_.starts);
     diffuse::condition_format_1(s, kernels_, filter_.start().row, given_, transposed_.Ht, rows,
                                 next, G_, next + stride_, work_);
@@ -238,6 +248,7 @@ class Smoother {
   Observation<T> transposed_;  // the transition as a measurement
 
   bool diffuse_ = false;  // whether some lane's start has a part in the smoothed belief
+  bool splits_ = false;   // whether some lane goes back over a collapse in this step
   std::vector<diffuse::SmoothedStart<E>> starts_;
   std::optional<diffuse::SmootherWork<E>> room_;
   Belief<T> given_{};

@@ -59,7 +59,8 @@ class AdaptiveMoments final : public Moments<T>, Learner<T> {
     this->in_force = static_cast<int>(layout_.R);
     this->state = memory.take(this->size);
     this->learner = this;
-    this->fades = filter.process_rule.kind == RuleKind::fading;
+    if (filter.process_rule.kind == RuleKind::fading && filter.process_rule.chosen.count == n_)
+      this->fading = filter.process_rule.weight;
     this->constrained = own_->constrained;
     this->iterations = own_->iterations;
     rule_ = make_rule<T>({filter.process_rule, model, kernels, *own_, memory, this->state,
@@ -128,7 +129,7 @@ class AdaptiveMoments final : public Moments<T>, Learner<T> {
  private:
   void learn(const Evidence<T>& update, Health<T>& health) override {
     Evidence<T> evidence = update;
-    if (update.prior.diffuse) evidence.lanes = evidence.lanes & !update.prior.diffuse_lanes();
+    if (update.prior.diffuse) evidence.lanes = evidence.lanes & !involves_start(update);
     match_R(evidence);
     evidence.lanes = evidence.lanes & (elapsed() > 0);
     if (any(evidence.lanes))
@@ -137,6 +138,15 @@ class AdaptiveMoments final : public Moments<T>, Learner<T> {
     T probe{};
     for (int i = 0; i < layout_.R_windows; ++i) probe += this->state[i];
     health.fail(update.lanes & !is_finite(probe), Status::update_overflow);
+  }
+
+  // The lanes in which the covariance at hand lacks some doubt about a diffuse start that the
+  // measurement has met.
+  static Mask<T> involves_start(const Evidence<T>& update) {
+    return diffuse::lanes_where<T>([&](int i) {
+      const auto before = update.prior.start(i), after = update.posterior.start(i);
+      return before.active() && (after.seen() > 0 || after.count() < before.count());
+    });
   }
 
   // Myers and Tapley: R = diag |variance of e - mean of H P H'|.
