@@ -255,8 +255,7 @@ def kind_of(estimator):
     return type(estimator.make(model_of(estimator.plants[0], "proper", PLAIN)))
 
 
-def for_each_case(wanted=lambda case: True, faults=()):
-    """`faults` are pairs of a condition on a case and the known fault for which it then fails."""
+def for_each_case(wanted=lambda case: True):
     cases = [
         Case(name, plant, start, method)
         for name, estimator in ESTIMATORS.items()
@@ -265,15 +264,7 @@ def for_each_case(wanted=lambda case: True, faults=()):
         for method in ("filter", "smooth")
         if method == "filter" or (plant not in SIGNALS and hasattr(kind_of(estimator), "smooth"))
     ]
-    marked = [
-        pytest.param(
-            case,
-            id="/".join(case),
-            marks=[pytest.mark.xfail(has(case), reason=why, strict=True) for has, why in faults],
-        )
-        for case in filter(wanted, cases)
-    ]
-    return pytest.mark.parametrize("case", marked)
+    return pytest.mark.parametrize("case", list(filter(wanted, cases)), ids="/".join)
 
 
 class Answer(NamedTuple):

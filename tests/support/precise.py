@@ -20,6 +20,8 @@ def exact(values):
 
 
 def rounded(values):
+    """Floats. Where a variance of 1e120 cancels exactly, 260 digits leave 1e-140, which is zero."""
+    values = np.where(np.abs(values) < ZERO, 0, values)
     infinite = np.abs(values) > INFINITE
     return np.where(infinite, np.copysign(np.inf, values.astype(float)), values).astype(float)
 

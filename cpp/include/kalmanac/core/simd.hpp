@@ -16,6 +16,15 @@
 
 namespace kalmanac {
 
+// The widest register in which one run holds a column. It is 1 where there is no SIMD.
+#if defined(__AVX__)
+inline constexpr int kDoublesInRegister = 4;
+#elif defined(__SSE2__) || defined(__aarch64__)
+inline constexpr int kDoublesInRegister = 2;
+#else
+inline constexpr int kDoublesInRegister = 1;
+#endif
+
 template <class To, class From>
 KALMANAC_INLINE To bit_cast(const From& from) {
   static_assert(sizeof(To) == sizeof(From));

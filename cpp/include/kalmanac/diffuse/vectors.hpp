@@ -8,14 +8,6 @@
 
 namespace kalmanac::diffuse {
 
-#if defined(__AVX__)
-inline constexpr int kDoublesInRegister = 4;
-#elif defined(__SSE2__) || defined(__aarch64__)
-inline constexpr int kDoublesInRegister = 2;
-#else
-inline constexpr int kDoublesInRegister = 1;
-#endif
-
 // Loads and stores a SIMD register of E, where there is one.
 template <class E>
 using Wide = Shape<E, kDynamic,

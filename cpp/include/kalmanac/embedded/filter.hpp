@@ -28,13 +28,8 @@ constexpr Specs specs_of() {
   return specs;
 }
 
-#if defined(__AVX__)
-inline constexpr int kRegisterDoubles = 4;
-#elif defined(__SSE2__) || defined(__aarch64__)
-inline constexpr int kRegisterDoubles = 2;
-#else
-inline constexpr int kRegisterDoubles = 0;
-#endif
+// Zero where there are no SIMD registers.
+inline constexpr int kRegisterDoubles = kDoublesInRegister > 1 ? kDoublesInRegister : 0;
 
 // Up to eight states are unrolled; more would only fill the flash. A column that fills whole SIMD
 // registers is held in them.
