@@ -166,7 +166,7 @@ class StreamingFilter(_core.Stream):
                 return clock
         return clocks[0] if clocks else None
 
-    def _set_clocks(self, newest: Clock | None, before: Clock | None = None) -> None:
+    def _set_clocks(self, newest: Clock | None = None, before: Clock | None = None) -> None:
         self._clocks = () if newest is None else (newest,) if before is None else (newest, before)
         _core.set_dated(self, newest is not None and newest.origin_matters)
 
@@ -195,7 +195,7 @@ class StreamingFilter(_core.Stream):
                 _core.set_dated(self, True)  # so that even a plain step waits for this one
                 return y, u, self._plain_time(t)
             finally:
-                self._set_clocks(*self._clocks or (None,))
+                self._set_clocks(*self._clocks)
         if self._clocks and not _core.stream_report(self)["anchored"]:  # its first step failed
             self._set_clocks(None)
         return y, u, None
@@ -309,7 +309,7 @@ class StreamingFilter(_core.Stream):
                 if setup.rules:  # a rule may keep room for u, among what it has not yet used
                     saved["learned"] = np.pad(saved["learned"], (0, count))[: setup.learned_size]
                 if self._open_compiled(setup, {"saved": saved, "replaces": before}):
-                    self._set_clocks(*self._clocks or (None,))
+                    self._set_clocks(*self._clocks)
                     return
 
     def _sensor(self, H: Any, R: Any) -> dict[str, Any]:

@@ -175,9 +175,7 @@ void add_to_lane(const Element<T>* from, int count, int i, T* to) {
 
 template <class T, class F>
 Mask<T> lanes_where(F test) {
-  T flags{};
-  for (int i = 0; i < kLanes<T>; ++i) set_lane(flags, i, Element<T>(test(i)));
-  return flags != 0;
+  return from_lanes<T>(test) != 0;
 }
 
 template <class T>

@@ -12,6 +12,7 @@
 #include "kalmanac/integrators/adaptive.hpp"
 #include "kalmanac/integrators/breaks.hpp"
 #include "kalmanac/integrators/runge_kutta.hpp"
+#include "kalmanac/models/error_scales.hpp"
 #include "kalmanac/models/linear_flow.hpp"
 #include "kalmanac/models/nonlinear.hpp"
 #include "kalmanac/models/signal.hpp"
@@ -39,14 +40,12 @@ class ContinuousMoments final : public NonlinearMoments<T> {
         stepper_(spec.integrator == Integrator::rk4 ? kClassicalRk4<E> : kDormandPrince<E>, size_,
                  memory),
         flow_(spec.integrator == Integrator::stiff ? n_ : 0, memory),
-        piece_(spec.switch_count, memory) {
+        piece_(spec.switch_count, memory),
+        scales_(n_, stride_, memory) {
     for (T** point : {&z_, &next_, &error_, &middle_, &half_}) *point = memory.take(size_);
     for (T** matrix : {&A_, &start_root_, &product_, &P_, &inverse_, &density_})
       *matrix = memory.take((n_ + 1) * stride_);
-    for (T** column : {&inside_, &drift_, &deviations_, &start_deviations_, &largest_move_,
-                       &largest_deviation_, &rounding_, &first_mean_}) {
-      *column = memory.take(stride_);
-    }
+    for (T** column : {&inside_, &drift_, &deviations_}) *column = memory.take(stride_);
     bend_ = memory.take(2 * stride_);
     if (size_ == moments_size_) return;
     this->signal = &feedback_.emplace(spec, kernels, memory);
@@ -56,7 +55,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
 
   void begin(const Runs<T>& runs, Belief<T>& prior) override {
     NonlinearMoments<T>::begin(runs, prior);
-    copy(prior.mean(), n_, first_mean_);
+    scales_.begin_run(prior.mean());
     if (feedback_) feedback_->forget();
   }
 
@@ -169,16 +168,12 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     undefined_ = undefined_h_ = Mask<T>{};
     this->kernels_.root(n_, belief.cov(), start_root_, this->work_);
     fill(z_, size_, T{});
-    start_mean_ = belief.mean();
     copy(belief.mean(), n_, z_);
     copy(belief.mean(), n_, inside_);
     for (int i = 0; i < n_; ++i) z_[n_ + i * n_ + i] = splat<T>(1);
     measure_spread(z_);
     if (feedback_) measure_covariance(z_);
-    for (int i = 0; i < n_; ++i) {
-      largest_move_[i] = T{};
-      largest_deviation_[i] = start_deviations_[i] = deviations_[i];
-    }
+    scales_.begin_interval(belief.mean(), deviations_);
   }
 
   const Transition<T>& finish() {
@@ -378,7 +373,7 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     const T rtol =
         splat<T>(max(static_cast<E>(this->spec_.rtol), sizeof(E) == 8 ? 0 : 50 * kEpsilon<E>));
     const Mask<T> tiny = h <= max(E(1e-12), 64 * kEpsilon<E>) * piece_.length;
-    measure_rounding(h);
+    scales_.measure_rounding(A_, z_, h, middle_);
     measure_spread(next_);
     const T error = relative_error(error_, rtol, tiny);
     if (!forced_) return error;
@@ -410,76 +405,21 @@ class ContinuousMoments final : public NonlinearMoments<T> {
     return relative_error(half_, splat<T>(1), Mask<T>{});
   }
 
-  // Sets rounding_ to the error that a step's mean has from the rounding of x alone. A state
-  // inherits that of the states that drive it, for as long as the step or its own response lasts.
-  // A sweep each way follows a chain of states in either order.
-  void measure_rounding(const T& h) {
-    T* lasting = middle_;
-    for (int i = 0; i < n_; ++i) {
-      T fastest{};
-      for (int j = 0; j < n_; ++j)
-        fastest = max(fastest, abs(A_[j * stride_ + i] * A_[i * stride_ + j]));
-      lasting[i] = h / (1 + h * sqrt(fastest));
-      rounding_[i] = 2 * kEpsilon<E> * abs(z_[i]);
-    }
-    for (int k = 1 - n_; k < n_; ++k) {
-      const int i = k < 0 ? -k : k;
-      T rate{};
-      for (int j = 0; j < n_; ++j) rate = max(rate, abs(A_[j * stride_ + i]) * rounding_[j]);
-      const T inherited = rate * lasting[i];
-      rounding_[i] = max(rounding_[i], only_where(is_finite(inherited), inherited));
-    }
-  }
-
-  // The distance by which the error in state i is judged, which is at least its move in this
-  // interval. A state that is sampled often moves little in each, and would be held to far less
-  // than the tolerance over its whole path. So its distance from x0 counts too, though never for
-  // more than a thousand moves, since x0 may be a poor guess. A state near zero keeps its own
-  // digits.
-  T range(int i) const {
-    const T moved = max(abs(next_[i] - start_mean_[i]), largest_move_[i]);
-    const T path = min(abs(next_[i] - first_mean_[i]) + 10 * moved, 1000 * moved);
-    return max(moved, min(path, max(abs(next_[i]), abs(start_mean_[i]))));
-  }
-
-  // The worst entry of `error` as a multiple of its tolerance, after `measure_spread(next_)`. Each
-  // is compared with its state's deviation and range, which do not grow with a distant origin.
-  //
-  // A jump that no break point marks can outweigh all earlier movement at any step. So in the lanes
-  // whose step is already `tiny`, a state's own size counts too, and one at rest does not count.
+  // The worst entry of `error` as a multiple of its tolerance, after `measure_spread(next_)`.
   T relative_error(const T* error, const T& tolerance, const Mask<T>& tiny) const {
-    T worst{};
-    const auto compare = [&](const T& entry, const T& scale, const T& floor = T{}) {
-      const T ratio = abs(entry) / (tolerance * scale + floor + kTiny<T>);
-      worst = select(is_nan(ratio) | (ratio > worst), ratio, worst);
-    };
-    const auto deviation = [&](int i) {
-      return max(deviations_[i], E(1e-6) * largest_deviation_[i]);
-    };
-    for (int i = 0; i < n_; ++i) {
-      const Mask<T> waking = tiny & (largest_move_[i] == 0) & is_finite(error[i]);
-      compare(only_where(!waking, error[i]), range(i) + deviation(i) + only_where(tiny, abs(z_[i])),
-              rounding_[i]);
-      for (int j = 0; j < n_; ++j) {
-        compare(F_of(error)[j * n_ + i] * start_deviations_[j],
-                max(deviations_[i], largest_deviation_[i]));
-        compare(Q_of(error)[j * n_ + i], deviation(i) * deviation(j));
-      }
-    }
+    WorstRatio<T> worst{tolerance};
+    scales_.compare(error, z_, next_, deviations_, tiny, worst);
     for (int k = moments_size_; listening_ && k < size_; ++k) {
-      compare(error[k], abs(next_[k]) + feedback_->tally_scale(k - moments_size_, watched_.R));
+      worst.add(error[k], abs(next_[k]) + feedback_->tally_scale(k - moments_size_, watched_.R));
     }
-    return worst;
+    return worst.value;
   }
 
   void accept(const Mask<T>& lanes) {
     copy_where(lanes, next_, size_, z_);
     undefined_ = undefined_ & !lanes;
     undefined_h_ = undefined_h_ & !lanes;
-    for (int i = 0; i < n_; ++i) {
-      largest_move_[i] = max(largest_move_[i], abs(z_[i] - start_mean_[i]));
-      largest_deviation_[i] = max(largest_deviation_[i], only_where(lanes, deviations_[i]));
-    }
+    scales_.accept(lanes, z_, deviations_);
   }
 
   // Fixed steps that are too long for the plant show first as a negative variance in Q.
@@ -502,11 +442,10 @@ class ContinuousMoments final : public NonlinearMoments<T> {
   RungeKutta<T> stepper_;
   LinearFlow<T> flow_;
   BreakPoints<T> piece_;
-  const T* start_mean_ = nullptr;
+  ErrorScales<T> scales_;
   T *z_, *next_, *error_, *middle_, *half_;
   T *A_, *start_root_, *product_, *P_, *inverse_, *density_, *tally_rates_ = nullptr;
-  T *inside_, *drift_, *deviations_, *start_deviations_, *largest_move_, *largest_deviation_,
-      *bend_, *rounding_, *first_mean_;
+  T *inside_, *drift_, *deviations_, *bend_;
 };
 
 }  // namespace kalmanac

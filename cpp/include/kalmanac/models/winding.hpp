@@ -49,7 +49,7 @@ class TurnCounter {
   }
 
  private:
-  static constexpr E kQuarterTurn = E(1.5707963267948966);
+  static constexpr E kQuarterTurn = E(kTurn / 4);
   static constexpr E kLargestMiss = E(0.1);  // in radians
   static constexpr int kMostSteps = 1000;
 
