@@ -45,9 +45,9 @@ LARGE = {
 }
 targets = {}
 for name, matrices in LARGE.items():
-    cost(f"smooth, 168 states, {name}, 200 rows", matrices, "smooth", 200)
-    ratio = cost(f"smooth, 168 states, {name}, 672 rows", matrices, "smooth", 672)
-    targets[f"{name}, proper / diffuse"] = (1 / ratio, 0.5)
+    for rows in (200, 672):
+        ratio = cost(f"smooth, 168 states, {name}, {rows} rows", matrices, "smooth", rows)
+        targets[f"{name}, {rows} rows, proper / diffuse"] = (1 / ratio, 0.5)
 
 monthly = block_diag(TREND, dummy_season(12)), [1, 0, 1] + [0] * 10, np.arange(13) < 3
 cost("filter, 13 states, one series of 144 rows", monthly, "filter", 144)
